@@ -1,0 +1,104 @@
+//! Who a caller is, whatever credential they brought.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::Role;
+use crate::secret::digest;
+
+pub type OrgId = u64;
+
+/// Starts the login of every API key, and of no person.
+pub const API_KEY_LOGIN_PREFIX: &str = "sidegate-key-";
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Identity {
+    pub issuer: String,
+    pub subject: String,
+    pub login: String,
+    pub email: Option<String>,
+    pub name: Option<String>,
+    pub groups: Vec<String>,
+    /// `None` under `skip_org_role_sync`, where the provider has no say in roles.
+    pub orgs: Option<BTreeMap<OrgRef, Role>>,
+    /// `None` unless `allow_assign_grafana_admin` gives the provider a say.
+    pub grafana_admin: Option<bool>,
+    /// How the roles came about, in a sentence.
+    pub role_reason: String,
+}
+
+impl Identity {
+    pub fn user_id(&self) -> String {
+        user_id(&self.issuer, &self.subject)
+    }
+}
+
+/// Names a user for good, in 40 hex digits, however their login or email changes.
+pub fn user_id(issuer: &str, subject: &str) -> String {
+    let mut id = digest(&[issuer, subject]);
+    id.truncate(40);
+    id
+}
+
+/// A login or email in the form in which two are compared. Each character folds to one, as in
+/// Grafana, for which `İ` is an `i`.
+pub fn fold_name(name: &str) -> String {
+    name.trim().chars().filter_map(|c| c.to_lowercase().next()).collect()
+}
+
+/// An org as `org_mapping` spells it.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(from = "String", into = "String")]
+pub enum OrgRef {
+    Id(OrgId),
+    Name(String),
+    All,
+}
+
+impl From<String> for OrgRef {
+    fn from(text: String) -> Self {
+        match text.parse() {
+            Ok(id) => Self::Id(id),
+            Err(_) if text == "*" => Self::All,
+            Err(_) => Self::Name(text),
+        }
+    }
+}
+
+impl From<OrgRef> for String {
+    fn from(org: OrgRef) -> Self {
+        org.to_string()
+    }
+}
+
+impl fmt::Display for OrgRef {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Id(id) => id.fmt(f),
+            Self::Name(name) => name.fmt(f),
+            Self::All => "*".fmt(f),
+        }
+    }
+}
+
+/// Turns names and `*` into the ids of `known` orgs. Where several entries reach one org the
+/// highest role wins. A name that isn't known grants nothing.
+pub fn resolve_orgs(
+    orgs: &BTreeMap<OrgRef, Role>,
+    known: &BTreeMap<String, OrgId>,
+) -> BTreeMap<OrgId, Role> {
+    let mut roles = BTreeMap::new();
+    for (org, &role) in orgs {
+        let ids = match org {
+            OrgRef::Id(id) => vec![*id],
+            OrgRef::Name(name) => known.get(name).copied().into_iter().collect(),
+            OrgRef::All => known.values().copied().collect(),
+        };
+        for id in ids {
+            roles.entry(id).and_modify(|held| *held = role.max(*held)).or_insert(role);
+        }
+    }
+    roles
+}

@@ -1,0 +1,126 @@
+//! The restrictions on who may come in.
+
+use super::{Dialect, Email, Evidence, Mapping, Source, Trace};
+use crate::Identity;
+use crate::identity::{API_KEY_LOGIN_PREFIX, fold_name};
+
+/// Grafana's columns hold 190 characters of a login or email, and 255 of a name.
+const MAX_NAME_CHARS: usize = 255;
+
+/// Why a person is not admitted. The same words go to them, to the log and to `explain`.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum Refusal {
+    #[error("the provider sent neither a login nor an email; check scopes and login_attribute_path")]
+    NoLogin,
+    #[error("the ID token has no `{0}` claim; check that scopes has openid, email and profile")]
+    MissingClaim(&'static str),
+    #[error("UserInfo describes another person than the ID token: their `sub` claims differ")]
+    SubjectMismatch,
+    #[error("the {0} has a control character or more than {MAX_NAME_CHARS} characters")]
+    UnfitText(&'static str),
+    #[error("{0:?} is reserved (reserved_logins, a local account or an API key's login)")]
+    Reserved(String),
+    #[error("the provider has not verified {0:?}, and allow_unverified_email is off")]
+    UnverifiedEmail(String),
+    #[error("allowed_domains needs an email, and the provider sent none")]
+    NoEmail,
+    #[error("{0:?} is not in a domain of allowed_domains")]
+    Domain(String),
+    #[error("the account is in none of {0}")]
+    NotListed(&'static str),
+    #[error("{0} could not be checked: that takes a call to the provider")]
+    NotLookedUp(&'static str),
+    #[error("the account has too many groups for a token, and Microsoft Graph was not asked")]
+    GroupsOverage,
+    #[error("org_attribute_path failed on {0}: {1}")]
+    OrgPath(Source, String),
+    #[error("{0}, org_mapping matched nothing, and role_attribute_strict is on")]
+    NoRole(String),
+}
+
+impl Mapping {
+    pub(super) fn check_sources(&self, evidence: &Evidence) -> Result<(), Refusal> {
+        let of = |source| evidence.findings.iter().find(|found| found.source == source);
+        if let (Some(token), Some(info)) = (of(Source::IdToken), of(Source::UserInfo))
+            && info.sub.is_some()
+            && token.sub != info.sub
+        {
+            return Err(Refusal::SubjectMismatch);
+        }
+        if self.dialect == Dialect::Entra {
+            evidence.first(|found| found.subject.as_ref()).ok_or(Refusal::MissingClaim("oid"))?;
+            let overage = evidence.findings.iter().any(|found| found.groups_overage);
+            if overage && evidence.lookups.graph_groups.is_none() {
+                return Err(Refusal::GroupsOverage);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn admit(
+        &self,
+        identity: &Identity,
+        email: Option<&Email>,
+        evidence: &Evidence,
+        trace: &mut Trace,
+    ) -> Result<(), Refusal> {
+        self.check_names(identity)?;
+        if let Some(email) = email.filter(|e| e.unverified && !self.allow_unverified_email) {
+            return Err(Refusal::UnverifiedEmail(email.address.clone()));
+        }
+        if !self.allowed_domains.is_empty() {
+            let address = &email.ok_or(Refusal::NoEmail)?.address;
+            if !email_in_domains(address, &self.allowed_domains) {
+                return Err(Refusal::Domain(address.clone()));
+            }
+            trace.step("access", format!("allowed_domains admits {address:?}"));
+        }
+        let tenant = evidence.first(|found| found.tenant.clone()).map(|(tenant, _)| tenant);
+        let organizations = match self.dialect {
+            Dialect::Entra => Some(tenant.as_slice()),
+            Dialect::Generic => evidence.lookups.organizations.as_deref(),
+        };
+        for (setting, allowed, held) in [
+            ("allowed_groups", &self.allowed_groups, Some(identity.groups.as_slice())),
+            ("allowed_organizations", &self.allowed_organizations, organizations),
+            ("team_ids", &self.team_ids, evidence.lookups.teams.as_deref()),
+        ] {
+            if !allowed.is_empty() {
+                let held = held.ok_or(Refusal::NotLookedUp(setting))?;
+                let found = held.iter().find(|name| allowed.contains(name));
+                let found = found.ok_or(Refusal::NotListed(setting))?;
+                trace.step("access", format!("{setting} admits {found:?}"));
+            }
+        }
+        Ok(())
+    }
+
+    fn check_names(&self, identity: &Identity) -> Result<(), Refusal> {
+        let (login, email) = (Some(&identity.login), identity.email.as_ref());
+        for (field, text) in [("login", login), ("email", email), ("name", identity.name.as_ref())] {
+            if text.is_some_and(|t| t.contains(char::is_control) || t.chars().count() > MAX_NAME_CHARS) {
+                return Err(Refusal::UnfitText(field));
+            }
+        }
+        if identity.groups.iter().any(|group| group.contains(char::is_control)) {
+            return Err(Refusal::UnfitText("name of a group"));
+        }
+        let reserved = |name: &&String| {
+            let name = fold_name(name);
+            self.site.reserved_names.contains(&name) || name.starts_with(API_KEY_LOGIN_PREFIX)
+        };
+        match login.into_iter().chain(email).find(reserved) {
+            Some(name) => Err(Refusal::Reserved(name.clone())),
+            None => Ok(()),
+        }
+    }
+}
+
+/// Whether `address` has exactly one `@`, followed by one of `domains`. Subdomains don't count.
+pub fn email_in_domains(address: &str, domains: &[impl AsRef<str>]) -> bool {
+    address.split_once('@').is_some_and(|(local, domain)| {
+        !local.is_empty()
+            && !domain.contains('@')
+            && domains.iter().any(|allowed| allowed.as_ref().eq_ignore_ascii_case(domain))
+    })
+}

@@ -1,0 +1,81 @@
+//! Reading text as people save it and as providers send it.
+
+use serde_json::Value;
+
+#[derive(Debug, thiserror::Error, PartialEq)]
+pub enum EncodingError {
+    #[error("line {0} is not UTF-8; save the file as UTF-8")]
+    NotUtf8(usize),
+    #[error("the file looks like UTF-16 but is not valid; save it as UTF-8")]
+    BadUtf16,
+}
+
+/// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and makes every line end `\n`.
+pub fn decode(bytes: &[u8]) -> Result<String, EncodingError> {
+    let text = match bytes {
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,
+        _ => String::from_utf8(bytes.to_vec()).map_err(|error| {
+            let valid = &bytes[..error.utf8_error().valid_up_to()];
+            EncodingError::NotUtf8(valid.split(|byte| *byte == b'\n').count())
+        })?,
+    };
+    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, EncodingError> {
+    let (pairs, []) = bytes.as_chunks::<2>() else { return Err(EncodingError::BadUtf16) };
+    let text = char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>();
+    text.ok().filter(|text| !text.contains('\0')).ok_or(EncodingError::BadUtf16)
+}
+
+/// A JSON string or number as text: providers send ids as either.
+pub fn scalar(value: &Value) -> Option<String> {
+    match value {
+        Value::String(text) => Some(text.clone()),
+        Value::Number(number) => Some(number.to_string()),
+        _ => None,
+    }
+}
+
+/// A count of seconds, whether it came as an integer, a fraction or a string. Negative is zero.
+pub fn seconds(value: &Value) -> Option<u64> {
+    let number = value.as_f64().or_else(|| value.as_str()?.trim().parse().ok())?;
+    number.is_finite().then_some(number as u64)
+}
+
+/// At most `limit` characters of outside text, on one line, for a log or a page.
+pub fn excerpt(text: &str, limit: usize) -> String {
+    let mut chars = text.chars().map(|c| if c.is_control() { ' ' } else { c });
+    let mut short: String = chars.by_ref().take(limit).collect();
+    if chars.next().is_some() {
+        short.push('…');
+    }
+    short
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn saved_forms_read_the_same() {
+        let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| -> Vec<u8> {
+            text.encode_utf16().flat_map(unit).collect()
+        };
+        for bytes in [
+            "\u{feff}a = 'é'\r\n".into(),
+            "a = 'é'\r".into(),
+            utf16("\u{feff}a = 'é'\r\n", u16::to_le_bytes),
+            utf16("\u{feff}a = 'é'\n", u16::to_be_bytes),
+            utf16("a = 'é'\n", u16::to_le_bytes),
+        ] {
+            assert_eq!(decode(&bytes).unwrap(), "a = 'é'\n");
+        }
+    }
+
+    #[test]
+    fn a_code_page_is_refused_by_line() {
+        assert_eq!(decode(b"a = 1\nb = '\xe9'\n"), Err(EncodingError::NotUtf8(2)));
+    }
+}
