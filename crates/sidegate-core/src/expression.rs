@@ -133,10 +133,16 @@ fn hint(text: &str) -> Option<(usize, String)> {
             ':' if in_name && brackets == 0 => {
                 "a claim name with a colon needs double quotes, like \"cognito:groups\""
             }
-            '-' if in_name => "a claim name with a hyphen needs double quotes, like \"my-app\".roles",
-            '$' => "the root `$` and `let` variables are not supported; start from the claim's name",
+            '-' if in_name => {
+                "a claim name with a hyphen needs double quotes, like \"my-app\".roles"
+            }
+            '$' => {
+                "the root `$` and `let` variables are not supported; start from the claim's name"
+            }
             '+' | '/' | '%' | '×' | '÷' => "arithmetic is not supported",
-            '‘' | '’' | '“' | '”' => "this is a typographic quote; use ' for text and \" for names",
+            '‘' | '’' | '“' | '”' => {
+                "this is a typographic quote; use ' for text and \" for names"
+            }
             _ => return None,
         };
         Some((at, hint.to_owned()))

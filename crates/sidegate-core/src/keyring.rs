@@ -87,7 +87,12 @@ impl KeyRing {
         format!("{VERSION}.{}.{data}", self.newest.id)
     }
 
-    pub fn open(&self, purpose: Purpose, context: &str, sealed: &str) -> Result<Vec<u8>, OpenError> {
+    pub fn open(
+        &self,
+        purpose: Purpose,
+        context: &str,
+        sealed: &str,
+    ) -> Result<Vec<u8>, OpenError> {
         let (key_id, data) = split(sealed).ok_or(OpenError::Format)?;
         let mut keys = std::iter::once(&self.newest).chain(&self.older);
         let key = keys.find(|key| key.id == key_id).ok_or(OpenError::UnknownKey)?;

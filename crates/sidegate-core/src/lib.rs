@@ -1,6 +1,7 @@
 //! The vocabulary that every other crate shares, and the mapping from claims to an identity.
 
 pub mod clock;
+mod denial;
 pub mod expression;
 pub mod identity;
 pub mod keyring;
@@ -12,6 +13,7 @@ pub mod secret;
 pub mod text;
 
 pub use clock::Timestamp;
+pub use denial::{Denial, Reason};
 pub use identity::{Identity, OrgId, OrgRef};
 pub use keyring::{KeyRing, Purpose};
 pub use role::Role;

@@ -113,8 +113,8 @@ impl Evidence<'_> {
         };
         trace.step("email", format!("{:?} is taken from {source}", email.address));
         let mut mentions = self.findings.iter().filter_map(|found| found.email.as_ref());
-        let unverified =
-            mentions.any(|other| other.unverified && other.address.eq_ignore_ascii_case(&email.address));
+        let unverified = mentions
+            .any(|other| other.unverified && other.address.eq_ignore_ascii_case(&email.address));
         Some(Email { address: email.address.clone(), unverified })
     }
 
@@ -174,10 +174,26 @@ impl Mapping {
         let roles = !self.skip_org_role_sync;
         [
             ("email", true, none(|f| f.email.is_some())),
-            ("login_attribute_path", self.login_attribute_path.is_some(), none(|f| f.login.is_some())),
-            ("groups_attribute_path", self.groups_attribute_path.is_some(), none(|f| !f.groups.is_empty())),
-            ("role_attribute_path", roles && self.role_attribute_path.is_some(), none(|f| f.role.is_some())),
-            ("org_attribute_path", roles && self.org_attribute_path.is_some(), none(|f| !f.orgs.is_empty())),
+            (
+                "login_attribute_path",
+                self.login_attribute_path.is_some(),
+                none(|f| f.login.is_some()),
+            ),
+            (
+                "groups_attribute_path",
+                self.groups_attribute_path.is_some(),
+                none(|f| !f.groups.is_empty()),
+            ),
+            (
+                "role_attribute_path",
+                roles && self.role_attribute_path.is_some(),
+                none(|f| f.role.is_some()),
+            ),
+            (
+                "org_attribute_path",
+                roles && self.org_attribute_path.is_some(),
+                none(|f| !f.orgs.is_empty()),
+            ),
         ]
         .into_iter()
         .find_map(|(setting, needed, missing)| (needed && missing).then_some(setting))

@@ -35,9 +35,9 @@ fn parse_entry(entry: &str) -> Result<((String, OrgRef), Role), String> {
     let (external, org, role) = match split(entry).as_slice() {
         [external, org] => (external.clone(), org.clone(), Role::Viewer),
         [external, org, role] => {
-            let role = role.parse().map_err(|error| {
-                format!("{error} (a colon inside a name is written `\\:`)")
-            })?;
+            let role = role
+                .parse()
+                .map_err(|error| format!("{error} (a colon inside a name is written `\\:`)"))?;
             (external.clone(), org.clone(), role)
         }
         [_] => return Err("write external:org[:role], in double quotes if it has spaces".into()),

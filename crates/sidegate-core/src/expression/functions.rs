@@ -93,7 +93,11 @@ impl Arguments<'_> {
 
     fn integer_or(&self, at: usize, default: i64) -> Result<i64, String> {
         let whole = |value: &Variable| value.as_number().filter(|n| n.fract() == 0.0);
-        if at < self.0.len() { Ok(self.typed(at, "an integer", whole)? as i64) } else { Ok(default) }
+        if at < self.0.len() {
+            Ok(self.typed(at, "an integer", whole)? as i64)
+        } else {
+            Ok(default)
+        }
     }
 
     fn count(&self, at: usize) -> Result<usize, String> {

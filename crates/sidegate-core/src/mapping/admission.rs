@@ -10,7 +10,9 @@ const MAX_NAME_CHARS: usize = 255;
 /// Why a person is not admitted. The same words go to them, to the log and to `explain`.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum Refusal {
-    #[error("the provider sent neither a login nor an email; check scopes and login_attribute_path")]
+    #[error(
+        "the provider sent neither a login nor an email; check scopes and login_attribute_path"
+    )]
     NoLogin,
     #[error("the ID token has no `{0}` claim; check that scopes has openid, email and profile")]
     MissingClaim(&'static str),
@@ -64,16 +66,12 @@ impl Mapping {
         evidence: &Evidence,
         trace: &mut Trace,
     ) -> Result<(), Refusal> {
-        self.check_names(identity)?;
+        self.still_admits(identity)?;
         if let Some(email) = email.filter(|e| e.unverified && !self.allow_unverified_email) {
             return Err(Refusal::UnverifiedEmail(email.address.clone()));
         }
-        if !self.allowed_domains.is_empty() {
-            let address = &email.ok_or(Refusal::NoEmail)?.address;
-            if !email_in_domains(address, &self.allowed_domains) {
-                return Err(Refusal::Domain(address.clone()));
-            }
-            trace.step("access", format!("allowed_domains admits {address:?}"));
+        if let Some(email) = email.filter(|_| !self.allowed_domains.is_empty()) {
+            trace.step("access", format!("allowed_domains admits {:?}", email.address));
         }
         let tenant = evidence.first(|found| found.tenant.clone()).map(|(tenant, _)| tenant);
         let organizations = match self.dialect {
@@ -95,10 +93,29 @@ impl Mapping {
         Ok(())
     }
 
+    /// The restrictions that need no call to the provider. Open sessions are held to them too.
+    pub fn still_admits(&self, identity: &Identity) -> Result<(), Refusal> {
+        self.check_names(identity)?;
+        if !self.allowed_domains.is_empty() {
+            let address = identity.email.as_ref().ok_or(Refusal::NoEmail)?;
+            if !email_in_domains(address, &self.allowed_domains) {
+                return Err(Refusal::Domain(address.clone()));
+            }
+        }
+        let listed = identity.groups.iter().any(|group| self.allowed_groups.contains(group));
+        if !listed && !self.allowed_groups.is_empty() {
+            return Err(Refusal::NotListed("allowed_groups"));
+        }
+        Ok(())
+    }
+
     fn check_names(&self, identity: &Identity) -> Result<(), Refusal> {
         let (login, email) = (Some(&identity.login), identity.email.as_ref());
-        for (field, text) in [("login", login), ("email", email), ("name", identity.name.as_ref())] {
-            if text.is_some_and(|t| t.contains(char::is_control) || t.chars().count() > MAX_NAME_CHARS) {
+        for (field, text) in [("login", login), ("email", email), ("name", identity.name.as_ref())]
+        {
+            if text
+                .is_some_and(|t| t.contains(char::is_control) || t.chars().count() > MAX_NAME_CHARS)
+            {
                 return Err(Refusal::UnfitText(field));
             }
         }

@@ -166,7 +166,8 @@ impl Reader<'_> {
     fn email(&self, address: String) -> Email {
         // Some providers send the flag as a string.
         let flag = &self.claims["email_verified"];
-        let unverified = flag == false || flag.as_str().is_some_and(|f| f.eq_ignore_ascii_case("false"));
+        let unverified =
+            flag == false || flag.as_str().is_some_and(|f| f.eq_ignore_ascii_case("false"));
         Email { address, unverified }
     }
 

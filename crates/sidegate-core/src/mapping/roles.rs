@@ -59,7 +59,8 @@ impl Mapping {
             Dialect::Generic => return (None, "role_attribute_path is not set".into()),
         };
         if let Some((role, source)) = evidence.first(|found| found.role) {
-            if let Some((other, later)) = evidence.first(|f| f.role.filter(|other| *other != role)) {
+            if let Some((other, later)) = evidence.first(|f| f.role.filter(|other| *other != role))
+            {
                 trace.warn(format!("{later} would give {other}, but {source} comes first"));
             }
             return (Some(role), format!("{setting} gave {role} from {source}"));
@@ -95,7 +96,8 @@ impl Mapping {
         groups: &[String],
         trace: &mut Trace,
     ) -> Result<(BTreeMap<OrgRef, Role>, Vec<String>), Refusal> {
-        let deciding = evidence.findings.iter().find(|f| f.org_error.is_some() || !f.orgs.is_empty());
+        let deciding =
+            evidence.findings.iter().find(|f| f.org_error.is_some() || !f.orgs.is_empty());
         let externals = match deciding {
             Some(found) => match &found.org_error {
                 Some(error) => return Err(Refusal::OrgPath(found.source, error.clone())),

@@ -86,7 +86,10 @@ fn each_field_has_its_order_within_a_source() {
         ("4@x", "4@x", None, ["upn"; 3]),
     ] {
         let found = traced(&mapping, claims.clone(), NONE).0.unwrap();
-        assert_eq!((&*found.email.unwrap(), &*found.login, found.name.as_deref()), (email, login, name));
+        assert_eq!(
+            (&*found.email.unwrap(), &*found.login, found.name.as_deref()),
+            (email, login, name)
+        );
         claims.as_object_mut().unwrap().retain(|claim, _| !then_remove.contains(&claim.as_str()));
     }
     assert_eq!(traced(&mapping, claims, NONE).0, Err(Refusal::NoLogin));
@@ -105,8 +108,12 @@ fn an_email_is_needed_only_by_a_rule() {
 fn domains_match_whole_and_ignore_case() {
     let mapping = Mapping { allowed_domains: list("example.com"), ..Mapping::default() };
     assert!(decide(&mapping, json!({"email": "k@EXAMPLE.com"}), NONE).is_ok());
-    for email in ["k@eu.example.com", "k@badexample.com", "k@evil.test@example.com", "@example.com"] {
-        assert_eq!(decide(&mapping, json!({"email": email}), NONE), Err(Refusal::Domain(email.into())));
+    for email in ["k@eu.example.com", "k@badexample.com", "k@evil.test@example.com", "@example.com"]
+    {
+        assert_eq!(
+            decide(&mapping, json!({"email": email}), NONE),
+            Err(Refusal::Domain(email.into()))
+        );
     }
 }
 
@@ -189,7 +196,10 @@ fn the_documented_role_expressions_work() {
     let mapping = Mapping { allow_assign_grafana_admin: true, ..ladder("roles", "GrafanaAdmin") };
     for (held, role, flag) in [("admin", "Admin", true), ("editor", "Editor", false)] {
         let identity = decide(&mapping, json!({"roles": [held]}), NONE).unwrap();
-        assert_eq!((json!(identity.orgs), identity.grafana_admin), (json!({"1": role}), Some(flag)));
+        assert_eq!(
+            (json!(identity.orgs), identity.grafana_admin),
+            (json!({"1": role}), Some(flag))
+        );
     }
 }
 
@@ -203,7 +213,10 @@ fn groups_are_the_strings_of_one_array() {
     let claims = |groups: Value| json!({"info": {"groups": groups}});
     let identity = decide(&mapping, claims(json!(["ops", 7, "qa"])), claims(json!(["x"]))).unwrap();
     assert_eq!(identity.groups, ["ops", "qa"]);
-    assert_eq!(decide(&mapping, claims(json!("ops")), NONE), Err(Refusal::NotListed("allowed_groups")));
+    assert_eq!(
+        decide(&mapping, claims(json!("ops")), NONE),
+        Err(Refusal::NotListed("allowed_groups"))
+    );
 }
 
 #[test]
@@ -257,8 +270,11 @@ fn a_failing_org_expression_refuses() {
 
 #[test]
 fn skip_org_role_sync_skips_roles_orgs_flag_and_strictness() {
-    let mapping =
-        Mapping { skip_org_role_sync: true, allow_assign_grafana_admin: true, ..strict(by_role("tier")) };
+    let mapping = Mapping {
+        skip_org_role_sync: true,
+        allow_assign_grafana_admin: true,
+        ..strict(by_role("tier"))
+    };
     let identity = decide(&mapping, json!({}), NONE).unwrap();
     assert_eq!((identity.orgs, identity.grafana_admin), (None, None));
 }
@@ -291,7 +307,8 @@ fn traps_are_warned_of() {
         ("tier || 'Viewer'", NONE, "UserInfo would give Editor"),
         ("tier", json!("GrafanaAdmin"), "allow_assign_grafana_admin"),
     ] {
-        let warnings = traced(&by_role(expression), claims(token), claims(json!("Editor"))).1.warnings;
+        let warnings =
+            traced(&by_role(expression), claims(token), claims(json!("Editor"))).1.warnings;
         assert!(warnings.iter().any(|text| text.contains(warning)), "{warnings:?}");
     }
 }

@@ -1,0 +1,158 @@
+//! The one body type, for both directions.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use http_body_util::combinators::UnsyncBoxBody;
+use http_body_util::{BodyExt, LengthLimitError, Limited};
+use hyper::body::{Frame, Incoming, SizeHint};
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use crate::client::Lease;
+
+pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
+#[derive(Default)]
+pub struct Body(Kind);
+
+#[derive(Default)]
+enum Kind {
+    #[default]
+    Empty,
+    Whole(Bytes),
+    Upload(Incoming, Arc<Progress>),
+    /// The connection goes back to its pool when this is dropped.
+    Reply {
+        body: Incoming,
+        _lease: Lease,
+    },
+    Boxed(UnsyncBoxBody<Bytes, BoxError>),
+}
+
+/// When an upload last moved, and whether it now waits for the caller rather than the server.
+pub(crate) struct Progress(pub Mutex<(Instant, bool)>);
+
+#[derive(Debug, thiserror::Error)]
+pub enum ReadError {
+    #[error("the body is larger than {0} bytes")]
+    TooLarge(usize),
+    #[error("the body broke off: {0}")]
+    Broken(String),
+}
+
+impl Body {
+    pub fn boxed(
+        body: impl hyper::body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+    ) -> Self {
+        Self(Kind::Boxed(body.map_err(Into::into).boxed_unsync()))
+    }
+
+    pub(crate) fn reply(body: Incoming, lease: Lease) -> Self {
+        Self(Kind::Reply { body, _lease: lease })
+    }
+
+    pub(crate) fn progress(&self) -> Option<Arc<Progress>> {
+        match &self.0 {
+            Kind::Upload(_, progress) => Some(progress.clone()),
+            _ => None,
+        }
+    }
+
+    /// A copy to send again, which only a body held in memory has.
+    pub(crate) fn replay(&self) -> Option<Self> {
+        match &self.0 {
+            Kind::Empty => Some(Self::default()),
+            Kind::Whole(bytes) => Some(bytes.clone().into()),
+            _ => None,
+        }
+    }
+
+    pub async fn read(self, limit: usize) -> Result<Bytes, ReadError> {
+        if hyper::body::Body::size_hint(&self).lower() > limit as u64 {
+            return Err(ReadError::TooLarge(limit));
+        }
+        match Limited::new(self, limit).collect().await {
+            Ok(collected) => Ok(collected.to_bytes()),
+            Err(error) if error.is::<LengthLimitError>() => Err(ReadError::TooLarge(limit)),
+            Err(error) => Err(ReadError::Broken(crate::describe(&*error))),
+        }
+    }
+}
+
+impl From<Bytes> for Body {
+    fn from(bytes: Bytes) -> Self {
+        Self(if bytes.is_empty() { Kind::Empty } else { Kind::Whole(bytes) })
+    }
+}
+
+impl From<String> for Body {
+    fn from(text: String) -> Self {
+        Bytes::from(text).into()
+    }
+}
+
+impl From<&'static str> for Body {
+    fn from(text: &'static str) -> Self {
+        Bytes::from(text).into()
+    }
+}
+
+impl From<Incoming> for Body {
+    fn from(body: Incoming) -> Self {
+        if hyper::body::Body::is_end_stream(&body) {
+            return Self::default();
+        }
+        Self(Kind::Upload(body, Arc::new(Progress(Mutex::new((Instant::now(), false))))))
+    }
+}
+
+impl hyper::body::Body for Body {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        match &mut self.0 {
+            Kind::Empty => Poll::Ready(None),
+            Kind::Whole(bytes) => {
+                let frame = Frame::data(std::mem::take(bytes));
+                self.0 = Kind::Empty;
+                Poll::Ready(Some(Ok(frame)))
+            }
+            Kind::Upload(body, progress) => {
+                let polled = Pin::new(body).poll_frame(cx);
+                let mut progress = progress.0.lock();
+                *progress = match polled {
+                    Poll::Ready(_) => (Instant::now(), false),
+                    Poll::Pending => (progress.0, true),
+                };
+                polled.map_err(Into::into)
+            }
+            Kind::Reply { body, .. } => Pin::new(body).poll_frame(cx).map_err(Into::into),
+            Kind::Boxed(body) => Pin::new(body).poll_frame(cx),
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match &self.0 {
+            Kind::Empty => true,
+            Kind::Whole(_) => false,
+            Kind::Upload(body, _) | Kind::Reply { body, .. } => body.is_end_stream(),
+            Kind::Boxed(body) => body.is_end_stream(),
+        }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match &self.0 {
+            Kind::Empty => SizeHint::with_exact(0),
+            Kind::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
+            Kind::Upload(body, _) | Kind::Reply { body, .. } => body.size_hint(),
+            Kind::Boxed(body) => body.size_hint(),
+        }
+    }
+}

@@ -1,0 +1,125 @@
+//! The HTTP/1.1 client behind every outgoing call. It never follows a redirect.
+
+mod connect;
+mod pool;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{HeaderValue, Method, Request, Response, header};
+pub use hyper_util::client::proxy::matcher::Matcher as Proxies;
+use parking_lot::Mutex;
+pub(crate) use pool::Lease;
+pub use pool::Pool;
+use url::{Origin, Position, Url};
+
+use self::connect::Connector;
+use crate::body::ReadError;
+use crate::tls::{ClientTls, TlsError};
+
+/// The most that [`Client::fetch`] reads, and the longest that it waits.
+pub const MAX_FETCH_BYTES: usize = 1 << 20;
+pub const FETCH_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_POOLS: usize = 64;
+
+/// None of these quotes a URL or a header, since either may hold a secret.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum SendError {
+    #[error("could not connect: {0}")]
+    Connect(String),
+    #[error("no answer within {0:?}")]
+    Timeout(Duration),
+    #[error("the caller stopped sending its request")]
+    CallerStalled,
+    #[error("the exchange failed: {0}")]
+    Broken(String),
+    #[error("the reply is larger than {MAX_FETCH_BYTES} bytes")]
+    TooLarge,
+}
+
+pub struct Client {
+    connector: Arc<Connector>,
+    pools: Mutex<HashMap<Origin, Arc<Pool>>>,
+}
+
+/// A request whose reply is small enough to read whole.
+pub struct Fetch {
+    pub method: Method,
+    pub url: Url,
+    pub headers: http::HeaderMap,
+    pub body: Bytes,
+    pub timeout: Duration,
+}
+
+impl Fetch {
+    pub fn new(method: Method, url: Url) -> Self {
+        let headers = http::HeaderMap::new();
+        Self { method, url, headers, body: Bytes::new(), timeout: FETCH_TIMEOUT }
+    }
+
+    pub fn get(url: Url) -> Self {
+        Self::new(Method::GET, url)
+    }
+
+    pub fn header(mut self, name: impl header::IntoHeaderName, value: HeaderValue) -> Self {
+        self.headers.insert(name, value);
+        self
+    }
+
+    pub fn body(mut self, content_type: &'static str, body: impl Into<Bytes>) -> Self {
+        self.body = body.into();
+        self.header(header::CONTENT_TYPE, HeaderValue::from_static(content_type))
+    }
+
+    pub fn form<'a>(self, pairs: impl IntoIterator<Item = (&'a str, &'a str)>) -> Self {
+        self.body("application/x-www-form-urlencoded", crate::query::encode(pairs))
+    }
+}
+
+impl Client {
+    /// With `proxies`, calls to anything but loopback go through the proxy that it names.
+    pub fn new(tls: &ClientTls, proxies: Option<Arc<Proxies>>) -> Result<Self, TlsError> {
+        Ok(Self { connector: Arc::new(Connector::new(tls, proxies)?), pools: Mutex::default() })
+    }
+
+    /// The connections to the scheme, host and port of `url`.
+    pub fn pool(&self, url: &Url) -> Arc<Pool> {
+        let mut pools = self.pools.lock();
+        if pools.len() >= MAX_POOLS {
+            pools.clear();
+        }
+        let pool = pools.entry(url.origin());
+        pool.or_insert_with(|| Arc::new(Pool::new(url, self.connector.clone()))).clone()
+    }
+
+    pub async fn fetch(&self, fetch: Fetch) -> Result<Response<Bytes>, SendError> {
+        let Fetch { method, url, mut headers, body, timeout } = fetch;
+        let pool = self.pool(&url);
+        let agent = concat!("sidegate/", env!("CARGO_PKG_VERSION"));
+        headers.entry(header::HOST).or_insert_with(|| pool.host().clone());
+        headers.entry(header::USER_AGENT).or_insert(HeaderValue::from_static(agent));
+        headers.entry(header::ACCEPT).or_insert(HeaderValue::from_static("application/json"));
+        let mut request = Request::new(body.into());
+        *request.method_mut() = method;
+        *request.headers_mut() = headers;
+        *request.uri_mut() = url[Position::BeforePath..Position::AfterQuery]
+            .parse()
+            .map_err(|_| SendError::Broken("the URL is not fit for a request".into()))?;
+        let exchange = async {
+            let (head, body) = pool.send(request, timeout).await?.into_parts();
+            match body.read(MAX_FETCH_BYTES).await {
+                Ok(body) => Ok(Response::from_parts(head, body)),
+                Err(ReadError::TooLarge(_)) => Err(SendError::TooLarge),
+                Err(ReadError::Broken(cause)) => Err(SendError::Broken(cause)),
+            }
+        };
+        tokio::time::timeout(timeout, exchange).await.map_err(|_| SendError::Timeout(timeout))?
+    }
+}
+
+/// A URL without the parts that may hold a secret, for messages.
+pub fn public_part(url: &Url) -> String {
+    format!("{}{}", url.origin().ascii_serialization(), url.path())
+}

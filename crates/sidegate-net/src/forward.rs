@@ -1,0 +1,93 @@
+//! Relaying one request and its reply, streaming both, WebSockets included.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::header::{self, HeaderMap, HeaderValue};
+use http::{Method, Request, Response, StatusCode, Version};
+use hyper::body::Body as _;
+use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
+
+use crate::headers::{members, remove_hop_by_hop};
+use crate::{Body, Pool, SendError};
+
+/// A caller's request on its way out.
+pub struct Outbound {
+    pub request: Request<Body>,
+    upgrade: Option<OnUpgrade>,
+}
+
+/// Both ends of a WebSocket, once the reply has reached the caller.
+pub struct Tunnel {
+    caller: OnUpgrade,
+    server: OnUpgrade,
+}
+
+pub fn wants_websocket(headers: &HeaderMap) -> bool {
+    members(headers, header::UPGRADE).any(|protocol| protocol.eq_ignore_ascii_case("websocket"))
+}
+
+impl Outbound {
+    /// Drops what concerned the caller's connection. This comes before any header is added, so
+    /// that a caller can't have ours removed by naming it in `Connection`.
+    pub fn new(mut request: Request<Body>) -> Self {
+        // Only WebSockets: after an upgrade to h2c, further requests would pass unchecked.
+        let upgrade = request.extensions_mut().remove::<OnUpgrade>();
+        let upgrade = upgrade
+            .filter(|_| request.method() == Method::GET && wants_websocket(request.headers()));
+        let headers = request.headers_mut();
+        remove_hop_by_hop(headers);
+        headers.remove(header::EXPECT);
+        // Undeclared, trailers aren't relayed, and so can't carry an identity header.
+        headers.remove(header::TRAILER);
+        *request.version_mut() = Version::HTTP_11;
+        Self { request, upgrade }
+    }
+
+    pub async fn send(
+        mut self,
+        pool: &Arc<Pool>,
+        timeout: Duration,
+    ) -> Result<(Response<Body>, Option<Tunnel>), SendError> {
+        if self.upgrade.is_some() {
+            mark_upgrade(self.request.headers_mut());
+        }
+        // Left to itself, hyper drops a GET's body of unknown length.
+        if self.request.body().size_hint().exact().is_none() {
+            let chunked = HeaderValue::from_static("chunked");
+            self.request.headers_mut().insert(header::TRANSFER_ENCODING, chunked);
+        }
+        let mut reply = pool.send(self.request, timeout).await?;
+        let switched = reply.status() == StatusCode::SWITCHING_PROTOCOLS;
+        let upgrade = self.upgrade.filter(|_| switched && wants_websocket(reply.headers()));
+        remove_hop_by_hop(reply.headers_mut());
+        *reply.version_mut() = Version::HTTP_11;
+        match upgrade {
+            Some(caller) => {
+                mark_upgrade(reply.headers_mut());
+                let server = hyper::upgrade::on(&mut reply);
+                Ok((reply, Some(Tunnel { caller, server })))
+            }
+            None if switched => Err(SendError::Broken("it switched protocols unasked".into())),
+            None => Ok((reply, None)),
+        }
+    }
+}
+
+fn mark_upgrade(headers: &mut HeaderMap) {
+    headers.insert(header::CONNECTION, HeaderValue::from_static("Upgrade"));
+    headers.insert(header::UPGRADE, HeaderValue::from_static("websocket"));
+}
+
+impl Tunnel {
+    /// Copies bytes until the peers are done. Dropping the future closes both connections.
+    pub async fn run(self) {
+        if let Ok((caller, server)) = tokio::try_join!(self.caller, self.server) {
+            let (mut caller, mut server) = (TokioIo::new(caller), TokioIo::new(server));
+            if let Err(error) = tokio::io::copy_bidirectional(&mut caller, &mut server).await {
+                tracing::debug!(%error, "a WebSocket broke off");
+            }
+        }
+    }
+}

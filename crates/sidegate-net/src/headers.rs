@@ -1,0 +1,166 @@
+//! Header hygiene.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use bytes::Bytes;
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+
+pub fn text(headers: &HeaderMap, name: impl header::AsHeaderName) -> Option<&str> {
+    headers.get(name)?.to_str().ok()
+}
+
+/// The members of a comma-separated header, over all its lines.
+pub fn members(
+    headers: &HeaderMap,
+    name: impl header::AsHeaderName,
+) -> impl DoubleEndedIterator<Item = &str> {
+    let lines = headers.get_all(name).into_iter().map(|line| line.to_str().unwrap_or("?"));
+    lines.flat_map(|line| line.split(',')).map(str::trim).filter(|member| !member.is_empty())
+}
+
+/// A value that HTTP/2 won't index and `Debug` won't show.
+pub fn sensitive(text: &str) -> Option<HeaderValue> {
+    let mut value = HeaderValue::from_str(text).ok()?;
+    value.set_sensitive(true);
+    Some(value)
+}
+
+/// An `Authorization` value for Basic auth.
+pub fn basic(user: &str, password: &str) -> HeaderValue {
+    let encoded = STANDARD.encode(format!("{user}:{password}"));
+    sensitive(&format!("Basic {encoded}")).expect("base64 is fit for a header")
+}
+
+pub fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
+    let names: Vec<_> = headers.keys().filter(|name| unwanted(name)).cloned().collect();
+    for name in names {
+        headers.remove(name);
+    }
+}
+
+/// Whether a server could take one name for the other. CGI and its heirs make `_` of every `-`,
+/// and PHP of every `.`.
+pub fn same_name(a: &str, b: &str) -> bool {
+    a.len() == b.len() && has_name_prefix(a, b)
+}
+
+pub fn has_name_prefix(name: &str, prefix: &str) -> bool {
+    let alike = |(a, b): (u8, u8)| {
+        a.eq_ignore_ascii_case(&b) || !(a.is_ascii_alphanumeric() || b.is_ascii_alphanumeric())
+    };
+    name.len() >= prefix.len() && name.bytes().zip(prefix.bytes()).all(alike)
+}
+
+pub fn is_hop_by_hop(name: &HeaderName) -> bool {
+    matches!(
+        name.as_str(),
+        "connection"
+            | "keep-alive"
+            | "proxy-connection"
+            | "proxy-authenticate"
+            | "proxy-authorization"
+            | "te"
+            | "transfer-encoding"
+            | "upgrade"
+    )
+}
+
+/// Removes the headers that concern one connection only, and those that `Connection` names.
+pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
+    if !headers.keys().any(is_hop_by_hop) {
+        return;
+    }
+    if headers.remove(header::TRANSFER_ENCODING).is_some() {
+        headers.remove(header::CONTENT_LENGTH);
+    }
+    let named = members(headers, header::CONNECTION)
+        .filter(|name| !name.eq_ignore_ascii_case("keep-alive"))
+        .filter_map(|name| name.parse().ok())
+        .collect::<Vec<HeaderName>>();
+    remove_where(headers, |name| is_hop_by_hop(name) || named.contains(name));
+}
+
+/// Every cookie's name and value. As bytes, so that another app's odd cookie spoils none of ours.
+pub fn cookies(headers: &HeaderMap) -> impl Iterator<Item = (&[u8], &[u8])> {
+    cookie_pairs(headers).map(split_cookie)
+}
+
+fn cookie_pairs(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
+    let lines = headers.get_all(header::COOKIE).into_iter();
+    let pairs = lines.flat_map(|line| {
+        let (line, mut start) = (line.as_bytes(), 0);
+        let ends = memchr::memchr_iter(b';', line).chain([line.len()]);
+        ends.map(move |end| &line[std::mem::replace(&mut start, end + 1)..end])
+    });
+    pairs.map(<[u8]>::trim_ascii).filter(|pair| !pair.is_empty())
+}
+
+fn split_cookie(pair: &[u8]) -> (&[u8], &[u8]) {
+    match pair.iter().position(|byte| *byte == b'=') {
+        Some(at) => (pair[..at].trim_ascii(), pair[at + 1..].trim_ascii()),
+        None => (pair, b""),
+    }
+}
+
+/// The cookies whose names `keep` accepts, then `extra`, as the one line that HTTP/1.1 requires.
+pub fn cookie_line(
+    headers: &HeaderMap,
+    keep: impl Fn(&[u8]) -> bool,
+    extra: Option<&str>,
+) -> Option<HeaderValue> {
+    let kept = cookie_pairs(headers).filter(|pair| keep(split_cookie(pair).0));
+    let mut line = Vec::new();
+    for pair in kept.chain(extra.map(str::as_bytes)) {
+        if !line.is_empty() {
+            line.extend_from_slice(b"; ");
+        }
+        line.extend_from_slice(pair);
+    }
+    if line.is_empty() { None } else { HeaderValue::from_maybe_shared(Bytes::from(line)).ok() }
+}
+
+pub fn set_or_remove(headers: &mut HeaderMap, name: HeaderName, value: Option<HeaderValue>) {
+    match value {
+        Some(value) => headers.insert(name, value),
+        None => headers.remove(name),
+    };
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn map(lines: &[(&'static str, &[u8])]) -> HeaderMap {
+        let line = |(name, value): &(&'static str, &[u8])| {
+            (HeaderName::from_static(name), HeaderValue::from_bytes(value).unwrap())
+        };
+        lines.iter().map(line).collect()
+    }
+
+    #[test]
+    fn connection_takes_the_headers_it_names_with_it() {
+        let mut headers = map(&[
+            ("connection", b"X-Hop, close"),
+            ("x-hop", b"1"),
+            ("transfer-encoding", b"chunked"),
+            ("content-length", b"4"),
+            ("x-end", b"1"),
+        ]);
+        remove_hop_by_hop(&mut headers);
+        assert_eq!(headers, map(&[("x-end", b"1")]));
+    }
+
+    #[test]
+    fn cookies_are_filtered_and_joined_byte_for_byte() {
+        let headers = map(&[("cookie", b"a=\xff; ours =1;;flag"), ("cookie", b"b=\"x=y\"")]);
+        let line = cookie_line(&headers, |name| name != b"ours", Some("t=1")).unwrap();
+        assert_eq!(line.as_bytes(), b"a=\xff; flag; b=\"x=y\"; t=1");
+        assert_eq!(cookie_line(&headers, |_| false, None), None);
+    }
+
+    #[test]
+    fn punctuation_and_case_do_not_tell_names_apart() {
+        assert!(same_name("x_webauth.user", "X-WEBAUTH-USER"));
+        assert!(!same_name("x-webauth-users", "x-webauth-user"));
+    }
+}

@@ -1,0 +1,242 @@
+//! Accepting connections and serving HTTP/1.1 and HTTP/2 on them, within limits, until drained.
+
+mod watched;
+
+use std::convert::Infallible;
+use std::io::Write;
+use std::net::{IpAddr, SocketAddr};
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use http::{HeaderValue, Request, Response, StatusCode, Version, header};
+use hyper::body::Incoming;
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::server::conn::auto;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, sleep, timeout};
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use self::watched::Watched;
+use crate::Body;
+use crate::tls::ServerConfig;
+
+pub const MAX_HEAD_BYTES: usize = 64 << 10;
+const BUFFER_BYTES: usize = 128 << 10;
+const MAX_STREAMS: u32 = 200;
+const BACKLOG: u32 = 4096;
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// After a failed accept, as when file descriptors run out.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+/// In a drain, how long an idle connection stays open for a request that is already on its way.
+const LAST_CALL: Duration = Duration::from_millis(250);
+const TOO_BUSY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\nretry-after: 1\r\n\
+    content-type: application/json\r\ncontent-length: 39\r\n\r\n{\"message\":\"Too many open connections\"}";
+
+pub trait Handler: Send + Sync + 'static {
+    fn handle(
+        &self,
+        request: Request<Body>,
+        peer: &Peer,
+    ) -> impl Future<Output = Response<Body>> + Send;
+
+    /// Asked for each connection, so that certificates can change.
+    fn tls(&self) -> Option<Arc<ServerConfig>> {
+        None
+    }
+}
+
+/// The other end of a connection.
+#[derive(Clone)]
+pub struct Peer {
+    pub ip: IpAddr,
+    /// `ip`, ready for `X-Forwarded-For`.
+    pub ip_header: HeaderValue,
+    pub tls: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Limits {
+    pub max_connections: usize,
+    /// For a request's head to arrive, for an idle connection, and for a reader to take anything.
+    pub client_timeout: Duration,
+    /// For a stream or WebSocket on which nothing moves.
+    pub stream_idle_timeout: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            max_connections: 10_000,
+            client_timeout: Duration::from_secs(75),
+            stream_idle_timeout: Duration::from_secs(3600),
+        }
+    }
+}
+
+/// The signal to stop, and the tasks to wait for afterwards.
+#[derive(Clone, Default)]
+pub struct Drain {
+    pub signal: CancellationToken,
+    pub tasks: TaskTracker,
+}
+
+pub fn bind(address: SocketAddr) -> std::io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
+}
+
+/// Returns once `drain` is signalled and the listener is closed.
+pub async fn serve(
+    listener: TcpListener,
+    handler: Arc<impl Handler>,
+    limits: Limits,
+    drain: Drain,
+) {
+    let mut http = auto::Builder::new(TokioExecutor::new());
+    http.http1()
+        .timer(TokioTimer::new())
+        .header_read_timeout(limits.client_timeout)
+        .max_buf_size(BUFFER_BYTES);
+    http.http2()
+        .max_concurrent_streams(MAX_STREAMS)
+        .max_header_list_size(2 * MAX_HEAD_BYTES as u32);
+    let server = Arc::new(Server { handler, http, limits, drain, closing: AtomicBool::new(false) });
+    let slots = Arc::new(Semaphore::new(limits.max_connections));
+    let mut quiet_until = Instant::now();
+    let mut complain = |problem: &dyn std::fmt::Display| {
+        if Instant::now() >= quiet_until {
+            quiet_until = Instant::now() + Duration::from_secs(5);
+            tracing::warn!(%problem, "turning connections away");
+        }
+    };
+    loop {
+        let draining = server.drain.signal.is_cancelled();
+        let accepted = tokio::select! {
+            biased;
+            accepted = listener.accept() => accepted,
+            () = server.drain.signal.cancelled() => break,
+        };
+        match (accepted, slots.clone().try_acquire_owned()) {
+            (Ok((stream, address)), Ok(slot)) => {
+                let stream = Watched::new(stream, limits, slot);
+                server
+                    .drain
+                    .tasks
+                    .spawn(server.clone().connect(stream, address.ip().to_canonical()));
+            }
+            (Ok((stream, _)), Err(_)) => {
+                complain(&"[server] max_connections is reached");
+                turn_away(stream, server.handler.tls().is_some());
+            }
+            (Err(_), _) if draining => break,
+            (Err(error), _) => {
+                complain(&error);
+                sleep(ACCEPT_PAUSE).await;
+            }
+        }
+    }
+    server.closing.store(true, Relaxed);
+}
+
+fn turn_away(stream: TcpStream, tls: bool) {
+    if !tls && let Ok(mut stream) = stream.into_std() {
+        // Unread bytes would turn the close into a reset, which may overtake the answer.
+        _ = std::io::Read::read(&mut stream, &mut [0; 8192]);
+        _ = stream.write_all(TOO_BUSY);
+    }
+}
+
+struct Server<H> {
+    handler: Arc<H>,
+    http: auto::Builder<TokioExecutor>,
+    limits: Limits,
+    drain: Drain,
+    closing: AtomicBool,
+}
+
+struct Connection<H> {
+    server: Arc<Server<H>>,
+    peer: Peer,
+    used: AtomicBool,
+}
+
+impl<H: Handler> Server<H> {
+    async fn connect(self: Arc<Self>, stream: Watched, ip: IpAddr) {
+        let tls = self.handler.tls();
+        let Ok(ip_header) = ip.to_string().try_into() else { return };
+        let peer = Peer { ip, ip_header, tls: tls.is_some() };
+        let Some(config) = tls else { return self.converse(stream, peer).await };
+        // Boxed, so that plain connections don't pay for a TLS session's size.
+        Box::pin(async move {
+            match timeout(HANDSHAKE_TIMEOUT, TlsAcceptor::from(config).accept(stream)).await {
+                Ok(Ok(stream)) => self.converse(stream, peer).await,
+                Ok(Err(error)) => tracing::debug!(%ip, %error, "TLS handshake failed"),
+                Err(_) => tracing::debug!(%ip, "TLS handshake timed out"),
+            }
+        })
+        .await;
+    }
+
+    async fn converse(
+        self: Arc<Self>,
+        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+        peer: Peer,
+    ) {
+        let state =
+            Arc::new(Connection { server: self.clone(), peer, used: AtomicBool::new(false) });
+        let service = hyper::service::service_fn(|request| state.clone().answer(request));
+        let mut connection =
+            pin!(self.http.serve_connection_with_upgrades(TokioIo::new(stream), service));
+        let retire = async {
+            let unused = async {
+                loop {
+                    sleep(self.limits.client_timeout).await;
+                    if !state.used.swap(false, Relaxed) {
+                        break;
+                    }
+                }
+            };
+            if self.drain.signal.run_until_cancelled(unused).await.is_none() {
+                sleep(LAST_CALL).await;
+            }
+        };
+        let ended = tokio::select! {
+            biased;
+            ended = connection.as_mut() => ended,
+            () = retire => {
+                // Whatever is under way still finishes.
+                connection.as_mut().graceful_shutdown();
+                connection.await
+            }
+        };
+        if let Err(error) = ended {
+            tracing::debug!(ip = %state.peer.ip, error = crate::describe(&*error), "connection ended");
+        }
+    }
+}
+
+impl<H: Handler> Connection<H> {
+    async fn answer(
+        self: Arc<Self>,
+        request: Request<Incoming>,
+    ) -> Result<Response<Body>, Infallible> {
+        self.used.store(true, Relaxed);
+        let http1 = request.version() < Version::HTTP_2;
+        let mut reply = self.server.handler.handle(request.map(Body::from), &self.peer).await;
+        if http1
+            && self.server.closing.load(Relaxed)
+            && reply.status() != StatusCode::SWITCHING_PROTOCOLS
+        {
+            reply.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+        }
+        Ok(reply)
+    }
+}
