@@ -1,0 +1,228 @@
+//! What must outlive a process: small text rows in a few tables, changed in transactions.
+//!
+//! Every change to a [watched](Table::is_watched) table is logged, and each process follows that
+//! log, so that what it has cached can be checked without a call. See [`Watch`].
+
+mod backend;
+mod lease;
+mod redis;
+mod sqlite;
+mod watch;
+
+use std::path::PathBuf;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use serde::de::DeserializeOwned;
+use sidegate_core::Timestamp;
+use sidegate_core::secret::random_id;
+
+use self::backend::Backend;
+pub use self::backend::{Key, StoreError, Table, Transaction};
+pub use self::lease::Lease;
+pub use self::redis::RedisSettings;
+use self::watch::Versions;
+pub use self::watch::Watch;
+
+const CALL_TIMEOUT: Duration = Duration::from_secs(3);
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
+const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
+/// Attempts at a transaction that keeps losing to other writers.
+const MAX_ATTEMPTS: u32 = 50;
+
+#[derive(Clone, PartialEq)]
+pub enum Location {
+    File(PathBuf),
+    Memory,
+    Redis(RedisSettings),
+}
+
+impl Location {
+    pub fn is_durable(&self) -> bool {
+        *self != Self::Memory
+    }
+}
+
+pub struct Store {
+    backend: Box<dyn Backend>,
+    durable: bool,
+    /// Marks this process's entries in the change log.
+    writer: String,
+    versions: Versions,
+}
+
+impl Store {
+    /// Opens a file at once. Redis is reached at first use, since it may not be up yet.
+    pub fn open(location: &Location) -> Result<Arc<Self>, StoreError> {
+        let backend: Box<dyn Backend> = match location {
+            Location::File(path) => Box::new(sqlite::Sqlite::open(Some(path))?),
+            Location::Memory => Box::new(sqlite::Sqlite::open(None)?),
+            Location::Redis(settings) => Box::new(redis::Redis::new(settings)?),
+        };
+        let (durable, writer) = (location.is_durable(), random_id());
+        Ok(Arc::new(Self { backend, durable, writer, versions: Versions::new() }))
+    }
+
+    pub fn is_durable(&self) -> bool {
+        self.durable
+    }
+
+    /// The rows as they all stood at one moment.
+    pub async fn read<const N: usize>(
+        &self,
+        keys: [&Key; N],
+    ) -> Result<[Option<String>; N], StoreError> {
+        let rows = self.read_all(&keys).await?;
+        rows.try_into().map_err(|_| StoreError::Failed("it returned too few rows".into()))
+    }
+
+    pub async fn read_all(&self, keys: &[&Key]) -> Result<Vec<Option<String>>, StoreError> {
+        self.call(self.backend.read(keys)).await
+    }
+
+    pub async fn get(&self, key: &Key) -> Result<Option<String>, StoreError> {
+        self.read([key]).await.map(|[row]| row)
+    }
+
+    /// A table's names and values, sorted by name.
+    pub async fn scan(&self, table: Table) -> Result<Vec<(String, String)>, StoreError> {
+        self.backend.scan(table).await.inspect_err(|_| self.versions.count_error())
+    }
+
+    /// Applies all of `transaction` and returns true, or none of it if an expectation fails.
+    pub async fn commit(&self, transaction: &Transaction) -> Result<bool, StoreError> {
+        let outcome = self.call(self.backend.commit(transaction, &self.writer)).await;
+        // A commit that timed out may still have happened.
+        if !matches!(outcome, Ok(false)) {
+            transaction.watched_keys().for_each(|key| self.touch(key));
+        }
+        outcome
+    }
+
+    /// Runs `attempt`, which reads and then commits, until it doesn't lose to another writer. It
+    /// says that it lost by returning `None`.
+    pub async fn retry<T, E: From<StoreError>, F: Future<Output = Result<Option<T>, E>>>(
+        &self,
+        mut attempt: impl FnMut() -> F,
+    ) -> Result<T, E> {
+        for round in 0..MAX_ATTEMPTS {
+            if let Some(done) = attempt().await? {
+                return Ok(done);
+            }
+            let [jitter] = sidegate_core::secret::random_bytes();
+            tokio::time::sleep(Duration::from_millis(u64::from(jitter) % u64::from(round + 2)))
+                .await;
+        }
+        Err(StoreError::Failed("too many writers are changing the same rows".into()).into())
+    }
+
+    /// The row that holds the store's own random id. A wiped store gets a new one.
+    pub fn id_key() -> Key {
+        Table::Meta.key("id")
+    }
+
+    /// The store's id, made now if it has none. A `:memory:` store has none to bind to.
+    pub async fn id(&self) -> Result<Option<String>, StoreError> {
+        if !self.durable {
+            return Ok(None);
+        }
+        let key = &Self::id_key();
+        self.retry(|| async move {
+            if let Some(id) = self.get(key).await? {
+                return Ok(Some(Some(id)));
+            }
+            let id = random_id();
+            let made = Transaction::new().expect(key, None).put(key, &id, None);
+            Ok(self.commit(&made).await?.then_some(Some(id)))
+        })
+        .await
+    }
+
+    /// Starts watching `keys`. Call it before reading them.
+    pub fn watch<const N: usize>(&self, keys: [&Key; N]) -> Watch {
+        self.versions.watch(keys)
+    }
+
+    /// Ends the watches of a row that is known to have changed, ahead of the log.
+    pub fn touch(&self, key: &Key) {
+        self.versions.bump(&key.to_string());
+    }
+
+    /// Whether the watched rows are as they were. While the store is down that is assumed, for no
+    /// longer than `grace`.
+    pub fn is_unchanged(&self, watch: &Watch, now: Timestamp, grace: Duration) -> bool {
+        self.versions.is_unchanged(watch, now, grace + 2 * POLL_INTERVAL)
+    }
+
+    /// Whether the last look at the change log succeeded.
+    pub fn is_up(&self) -> bool {
+        self.versions.is_up()
+    }
+
+    /// How many calls have failed.
+    pub fn errors(&self) -> u64 {
+        self.versions.errors()
+    }
+
+    /// Removes expired rows and old log entries.
+    pub async fn sweep(&self) -> Result<(), StoreError> {
+        self.call(self.backend.sweep()).await
+    }
+
+    /// Follows the change log, and sweeps, for as long as the store is in use.
+    pub fn follow(self: &Arc<Self>) {
+        tokio::spawn(follow(Arc::downgrade(self)));
+    }
+
+    async fn call<T>(
+        &self,
+        call: impl Future<Output = Result<T, StoreError>>,
+    ) -> Result<T, StoreError> {
+        let outcome = tokio::time::timeout(CALL_TIMEOUT, call).await;
+        outcome
+            .unwrap_or(Err(StoreError::Timeout(CALL_TIMEOUT)))
+            .inspect_err(|_| self.versions.count_error())
+    }
+}
+
+async fn follow(store: Weak<Store>) {
+    let (mut cursor, mut reported, mut sweep_at) = (None, false, Timestamp::now());
+    while let Some(store) = store.upgrade() {
+        let now = Timestamp::now();
+        match store.call(store.backend.changes(cursor.as_ref())).await {
+            Ok(changes) => {
+                if std::mem::take(&mut reported) {
+                    tracing::info!("the store is back");
+                }
+                store.versions.apply(changes.entries.as_deref(), &store.writer, now);
+                cursor = Some(changes.cursor);
+            }
+            Err(error) => {
+                if !std::mem::replace(&mut reported, true) {
+                    tracing::error!(%error, "the store is unavailable");
+                }
+                store.versions.mark_down();
+                // It may come back from an older copy, so everything is checked again then.
+                cursor = None;
+            }
+        }
+        if store.is_up() && now >= sweep_at {
+            sweep_at = now + SWEEP_INTERVAL;
+            if let Err(error) = store.sweep().await {
+                tracing::warn!(%error, "could not remove expired rows");
+            }
+        }
+        drop(store);
+        tokio::time::sleep(POLL_INTERVAL).await;
+    }
+}
+
+/// Reads a row that holds JSON.
+pub fn decode<T: DeserializeOwned>(row: &str) -> Result<T, StoreError> {
+    serde_json::from_str(row)
+        .map_err(|error| StoreError::Damaged(format!("{:?}", error.classify())))
+}
+
+pub fn encode(value: &impl serde::Serialize) -> String {
+    serde_json::to_string(value).expect("rows have only text and number keys")
+}

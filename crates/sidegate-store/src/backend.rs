@@ -1,0 +1,178 @@
+//! The contract that SQLite and Redis both fulfil.
+
+use std::fmt;
+use std::time::Duration;
+
+use sidegate_core::{Denial, Reason, Timestamp};
+
+/// The layout's version, in either backend.
+pub(crate) const SCHEMA_VERSION: u32 = 1;
+/// Entries kept in the change log. A process that falls further behind checks everything again.
+pub(crate) const LOG_LENGTH: u32 = 5000;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error("the store failed: {0}")]
+    Failed(String),
+    #[error("the store gave no answer within {0:?}")]
+    Timeout(Duration),
+    #[error("the store has layout {0}, from a newer sidegate; this one reads {SCHEMA_VERSION}")]
+    Newer(u32),
+    #[error("a row in the store can't be read: {0}")]
+    Damaged(String),
+}
+
+impl From<StoreError> for Denial {
+    fn from(error: StoreError) -> Self {
+        Reason::StoreDown.because("The store is unavailable; try again shortly").with_detail(error)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Table {
+    /// The store's id, and counters.
+    Meta,
+    /// Refreshed and oversized sessions, sealed.
+    Sessions,
+    /// When a session, a provider's session or all of a user's sessions were ended.
+    SignOuts,
+    /// Who is doing something that only one may do.
+    Leases,
+    /// Short-lived odds and ends: long return addresses, and logout tokens already seen.
+    Scratch,
+    Users,
+    /// Which user a login or email belongs to.
+    Names,
+    ApiKeys,
+    ApiKeyNames,
+    ApiKeyUses,
+    /// What Grafana was last told about each user.
+    Standings,
+    /// Settings saved at run time, sealed.
+    Settings,
+}
+
+impl Table {
+    pub fn key(self, name: impl Into<String>) -> Key {
+        Key { table: self, name: name.into() }
+    }
+
+    /// Whether changes reach other processes' [`Watch`](crate::Watch)es.
+    pub fn is_watched(self) -> bool {
+        matches!(
+            self,
+            Self::Sessions | Self::SignOuts | Self::ApiKeys | Self::Standings | Self::Settings
+        )
+    }
+
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Meta => "meta",
+            Self::Sessions => "sessions",
+            Self::SignOuts => "sign_outs",
+            Self::Leases => "leases",
+            Self::Scratch => "scratch",
+            Self::Users => "users",
+            Self::Names => "names",
+            Self::ApiKeys => "api_keys",
+            Self::ApiKeyNames => "api_key_names",
+            Self::ApiKeyUses => "api_key_uses",
+            Self::Standings => "standings",
+            Self::Settings => "settings",
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Key {
+    pub(crate) table: Table,
+    pub(crate) name: String,
+}
+
+impl Key {
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+}
+
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.table.name(), self.name)
+    }
+}
+
+/// Writes that happen together, and only if some rows are still as expected.
+#[derive(Clone, Default)]
+#[must_use]
+pub struct Transaction {
+    pub(crate) expected: Vec<(Key, Option<String>)>,
+    pub(crate) writes: Vec<Write>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Write {
+    pub key: Key,
+    /// `None` deletes.
+    pub value: Option<String>,
+    pub lifetime: Option<Duration>,
+}
+
+impl Transaction {
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Requires the row to hold `value`, or to be absent.
+    pub fn expect(mut self, key: &Key, value: Option<&str>) -> Self {
+        self.expected.push((key.clone(), value.map(str::to_owned)));
+        self
+    }
+
+    pub fn put(mut self, key: &Key, value: &str, expires: Option<Timestamp>) -> Self {
+        // A span, so that the clock of a Redis server needn't agree with ours.
+        let lifetime = expires.map(|at| at.since(Timestamp::now()).max(Duration::from_millis(1)));
+        self.writes.push(Write { key: key.clone(), value: Some(value.to_owned()), lifetime });
+        self
+    }
+
+    pub fn delete(mut self, key: &Key) -> Self {
+        self.writes.push(Write { key: key.clone(), value: None, lifetime: None });
+        self
+    }
+
+    pub(crate) fn watched_keys(&self) -> impl Iterator<Item = &Key> {
+        self.writes.iter().map(|write| &write.key).filter(|key| key.table.is_watched())
+    }
+}
+
+/// A place in the change log.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Cursor {
+    /// Tells this log from that of a wiped or replaced store.
+    pub log: String,
+    pub position: i64,
+}
+
+pub(crate) struct Changes {
+    pub cursor: Cursor,
+    /// Each change's writer and key, or `None` if the log doesn't reach back to the old cursor.
+    pub entries: Option<Vec<(String, String)>>,
+}
+
+impl Changes {
+    pub fn new(since: Option<&Cursor>, cursor: Cursor, entries: Vec<(String, String)>) -> Self {
+        let whole = since.is_some_and(|since| {
+            since.log == cursor.log && cursor.position - since.position == entries.len() as i64
+        });
+        Self { cursor, entries: whole.then_some(entries) }
+    }
+}
+
+#[async_trait::async_trait]
+pub(crate) trait Backend: Send + Sync {
+    async fn read(&self, keys: &[&Key]) -> Result<Vec<Option<String>>, StoreError>;
+    async fn scan(&self, table: Table) -> Result<Vec<(String, String)>, StoreError>;
+    async fn commit(&self, transaction: &Transaction, writer: &str) -> Result<bool, StoreError>;
+    async fn changes(&self, since: Option<&Cursor>) -> Result<Changes, StoreError>;
+    async fn sweep(&self) -> Result<(), StoreError>;
+}

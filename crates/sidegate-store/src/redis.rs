@@ -1,0 +1,139 @@
+//! The store in Redis or Valkey: one string key per row, and Lua for what must be atomic.
+
+mod link;
+
+use std::collections::BTreeMap;
+use std::sync::LazyLock;
+
+use redis::Script;
+use sidegate_core::secret::random_id;
+
+use self::link::Link;
+pub use self::link::RedisSettings;
+use crate::backend::{Backend, Changes, Cursor, LOG_LENGTH};
+use crate::{Key, StoreError, Table, Transaction};
+
+/// KEYS: position, log, the expected rows, the written rows.
+/// ARGV: log length, number of expected rows, one value for each of them, then a value, lifetime
+/// and log entry for each write. A value is `-` for absent, else `=` and the text.
+static COMMIT: LazyLock<Script> = LazyLock::new(|| {
+    Script::new(
+        r"
+        local expected = tonumber(ARGV[2])
+        for i = 1, expected do
+            local value = redis.call('GET', KEYS[2 + i])
+            if (value and '=' .. value or '-') ~= ARGV[2 + i] then return 0 end
+        end
+        for i = 1, #KEYS - 2 - expected do
+            local key, at = KEYS[2 + expected + i], expected + 3 * i
+            local value, lifetime, entry = ARGV[at], ARGV[at + 1], ARGV[at + 2]
+            if value == '-' then redis.call('DEL', key)
+            elseif lifetime == '' then redis.call('SET', key, value:sub(2))
+            else redis.call('SET', key, value:sub(2), 'PX', lifetime) end
+            if entry ~= '' then
+                redis.call('INCR', KEYS[1])
+                redis.call('RPUSH', KEYS[2], entry)
+                redis.call('LTRIM', KEYS[2], -tonumber(ARGV[1]), -1)
+            end
+        end
+        return 1",
+    )
+});
+
+/// KEYS: position, log, the log's name. ARGV: the last position seen, a name for a new log.
+/// It always writes, so a primary that has become a replica fails it and is looked up again.
+static CHANGES: LazyLock<Script> = LazyLock::new(|| {
+    Script::new(
+        r"
+        redis.call('SETNX', KEYS[3], ARGV[2])
+        local position = tonumber(redis.call('GET', KEYS[1]) or '0')
+        local behind = position - (tonumber(ARGV[1]) or position)
+        local entries = behind > 0 and redis.call('LRANGE', KEYS[2], -behind, -1) or {}
+        return {redis.call('GET', KEYS[3]), position, entries}",
+    )
+});
+
+pub(crate) struct Redis {
+    link: Link,
+    prefix: String,
+}
+
+impl Redis {
+    pub fn new(settings: &RedisSettings) -> Result<Self, StoreError> {
+        Ok(Self { link: Link::new(settings)?, prefix: settings.prefix.clone() })
+    }
+
+    fn name(&self, key: impl std::fmt::Display) -> String {
+        format!("{}:{key}", self.prefix)
+    }
+}
+
+fn tagged(value: Option<&String>) -> String {
+    value.map_or("-".into(), |value| format!("={value}"))
+}
+
+#[async_trait::async_trait]
+impl Backend for Redis {
+    async fn read(&self, keys: &[&Key]) -> Result<Vec<Option<String>>, StoreError> {
+        let names: Vec<_> = keys.iter().map(|key| self.name(key)).collect();
+        if names.is_empty() {
+            return Ok(Vec::new());
+        }
+        self.link.query(redis::cmd("MGET").arg(names)).await
+    }
+
+    async fn scan(&self, table: Table) -> Result<Vec<(String, String)>, StoreError> {
+        let start = self.name(table.key(""));
+        let (mut rows, mut cursor) = (BTreeMap::new(), 0_u64);
+        loop {
+            let mut scan = redis::cmd("SCAN");
+            scan.arg(cursor).arg("MATCH").arg(format!("{start}*")).arg("COUNT").arg(1000);
+            let (next, names): (u64, Vec<String>) = self.link.query(&scan).await?;
+            let keys: Vec<_> = names
+                .iter()
+                .filter_map(|name| Some(table.key(name.strip_prefix(&start)?)))
+                .collect();
+            let values = self.read(&keys.iter().collect::<Vec<_>>()).await?;
+            rows.extend(
+                keys.into_iter().zip(values).filter_map(|(key, value)| Some((key.name, value?))),
+            );
+            if next == 0 {
+                return Ok(rows.into_iter().collect());
+            }
+            cursor = next;
+        }
+    }
+
+    async fn commit(&self, transaction: &Transaction, writer: &str) -> Result<bool, StoreError> {
+        let mut call = COMMIT.key(self.name("log-position"));
+        call.key(self.name("log")).arg(LOG_LENGTH).arg(transaction.expected.len());
+        for (key, value) in &transaction.expected {
+            call.key(self.name(key)).arg(tagged(value.as_ref()));
+        }
+        for write in &transaction.writes {
+            let lifetime = write.lifetime.map(|lifetime| lifetime.as_millis().to_string());
+            let entry = write.key.table.is_watched().then(|| format!("{writer} {}", write.key));
+            call.key(self.name(&write.key)).arg(tagged(write.value.as_ref()));
+            call.arg(lifetime.unwrap_or_default()).arg(entry.unwrap_or_default());
+        }
+        self.link.invoke(&call).await
+    }
+
+    async fn changes(&self, since: Option<&Cursor>) -> Result<Changes, StoreError> {
+        let mut call = CHANGES.key(self.name("log-position"));
+        call.key(self.name("log")).key(self.name("log-name"));
+        call.arg(since.map(|since| since.position.to_string()).unwrap_or_default())
+            .arg(random_id());
+        let (log, position, entries): (String, i64, Vec<String>) = self.link.invoke(&call).await?;
+        let entries = entries.iter().filter_map(|entry| entry.split_once(' '));
+        let entries = entries.map(|(writer, key)| (writer.to_owned(), key.to_owned())).collect();
+        // A new connection may lead to a server that lost the end of the log and wrote it anew.
+        let log = format!("{log} {}", self.link.connections_made());
+        Ok(Changes::new(since, Cursor { log, position }, entries))
+    }
+
+    /// Redis expires rows itself, and each commit trims the log.
+    async fn sweep(&self) -> Result<(), StoreError> {
+        Ok(())
+    }
+}

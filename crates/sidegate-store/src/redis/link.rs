@@ -1,0 +1,200 @@
+//! The connection to Redis: found directly or through Sentinel, and made again after any failure.
+
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use redis::aio::MultiplexedConnection;
+use redis::sentinel::{SentinelClient, SentinelClientBuilder, SentinelServerType};
+use redis::{
+    AsyncConnectionConfig, Client, ClientTlsConfig, Cmd, ConnectionAddr, ConnectionInfo,
+    FromRedisValue, IntoConnectionInfo, RedisError, RedisResult, ScriptInvocation, TlsCertificates,
+    TlsMode,
+};
+use tokio::sync::Mutex;
+use tokio::time::Instant;
+
+use crate::StoreError;
+use crate::backend::SCHEMA_VERSION;
+
+const TIMEOUT: Duration = Duration::from_secs(2);
+/// After a failure to connect, calls fail at once for this long instead of queueing.
+const RECONNECT_PAUSE: Duration = Duration::from_millis(100);
+
+/// It has no `Debug`, because the URLs hold passwords.
+#[derive(Clone, Default, PartialEq)]
+pub struct RedisSettings {
+    /// With `sentinels`, its host is the name of the monitored primary.
+    pub url: String,
+    pub sentinels: Vec<String>,
+    pub prefix: String,
+    /// PEM.
+    pub ca: Option<String>,
+    pub client_cert_and_key: Option<(String, String)>,
+}
+
+impl RedisSettings {
+    pub fn validate(&self) -> Result<(), StoreError> {
+        Link::new(self).map(drop)
+    }
+
+    fn certificates(&self) -> Option<TlsCertificates> {
+        let client_tls = self.client_cert_and_key.clone().map(|(cert, key)| ClientTlsConfig {
+            client_cert: cert.into(),
+            client_key: key.into(),
+        });
+        let root_cert = self.ca.clone().map(String::into_bytes);
+        (client_tls.is_some() || root_cert.is_some())
+            .then_some(TlsCertificates { client_tls, root_cert })
+    }
+}
+
+pub(super) struct Link {
+    state: Mutex<State>,
+    version_key: String,
+    made: AtomicU64,
+}
+
+struct State {
+    finder: Finder,
+    connection: Option<MultiplexedConnection>,
+    failed: Option<(Instant, StoreError)>,
+}
+
+enum Finder {
+    Direct(Box<Client>),
+    Sentinel(Box<SentinelClient>),
+}
+
+impl From<RedisError> for StoreError {
+    fn from(error: RedisError) -> Self {
+        Self::Failed(format!("Redis: {error}"))
+    }
+}
+
+impl Link {
+    pub fn new(settings: &RedisSettings) -> Result<Self, StoreError> {
+        let target = parse(&settings.url)?;
+        let finder = match settings.certificates() {
+            _ if !settings.sentinels.is_empty() => {
+                Finder::Sentinel(sentinel(settings, &target)?.into())
+            }
+            Some(certificates) => {
+                Finder::Direct(Client::build_with_tls(target, certificates)?.into())
+            }
+            None => Finder::Direct(Client::open(target)?.into()),
+        };
+        Ok(Self {
+            state: Mutex::new(State { finder, connection: None, failed: None }),
+            version_key: format!("{}:layout", settings.prefix),
+            made: AtomicU64::new(0),
+        })
+    }
+
+    pub fn connections_made(&self) -> u64 {
+        self.made.load(SeqCst)
+    }
+
+    pub async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, StoreError> {
+        let (mut connection, serial) = self.connection().await?;
+        self.settle(command.query_async(&mut connection).await, serial).await
+    }
+
+    pub async fn invoke<T: FromRedisValue>(
+        &self,
+        call: &ScriptInvocation<'_>,
+    ) -> Result<T, StoreError> {
+        let (mut connection, serial) = self.connection().await?;
+        self.settle(call.invoke_async(&mut connection).await, serial).await
+    }
+
+    async fn settle<T>(&self, outcome: RedisResult<T>, serial: u64) -> Result<T, StoreError> {
+        if outcome.is_err() {
+            let mut state = self.state.lock().await;
+            state.connection.take_if(|_| self.connections_made() == serial);
+        }
+        Ok(outcome?)
+    }
+
+    async fn connection(&self) -> Result<(MultiplexedConnection, u64), StoreError> {
+        let mut state = self.state.lock().await;
+        if let Some(connection) = &state.connection {
+            return Ok((connection.clone(), self.connections_made()));
+        }
+        if let Some((_, error)) =
+            state.failed.as_ref().filter(|(at, _)| at.elapsed() < RECONNECT_PAUSE)
+        {
+            return Err(error.clone());
+        }
+        let connected = self.connect(&mut state.finder).await;
+        state.failed = connected.as_ref().err().map(|error| (Instant::now(), error.clone()));
+        Ok((state.connection.insert(connected?).clone(), self.made.fetch_add(1, SeqCst) + 1))
+    }
+
+    async fn connect(&self, finder: &mut Finder) -> Result<MultiplexedConnection, StoreError> {
+        let config = AsyncConnectionConfig::new()
+            .set_connection_timeout(Some(TIMEOUT))
+            .set_response_timeout(Some(TIMEOUT));
+        let mut connection = match finder {
+            Finder::Direct(client) => {
+                client.get_multiplexed_async_connection_with_config(&config).await
+            }
+            Finder::Sentinel(client) => client.get_async_connection_with_config(&config).await,
+        }?;
+        let mut ask = redis::pipe();
+        ask.cmd("SETNX").arg(&self.version_key).arg(SCHEMA_VERSION).ignore().get(&self.version_key);
+        match ask.query_async(&mut connection).await? {
+            (version,) if version > SCHEMA_VERSION => Err(StoreError::Newer(version)),
+            _ => Ok(connection),
+        }
+    }
+}
+
+fn parse(url: &str) -> Result<ConnectionInfo, StoreError> {
+    let expected = "a Redis URL reads redis[s]://[user:password@]host[:port][/db]";
+    url.into_connection_info().map_err(|_| StoreError::Failed(expected.into()))
+}
+
+fn sentinel(
+    settings: &RedisSettings,
+    target: &ConnectionInfo,
+) -> Result<SentinelClient, StoreError> {
+    let sentinels =
+        settings.sentinels.iter().map(|url| parse(url)).collect::<Result<Vec<_>, _>>()?;
+    let (name, target_tls) = match target.addr() {
+        ConnectionAddr::Tcp(name, _) => (name, false),
+        ConnectionAddr::TcpTls { host, .. } => (host, true),
+        _ => {
+            return Err(StoreError::Failed(
+                "with Sentinel the URL's host names the primary".into(),
+            ));
+        }
+    };
+    let addresses = sentinels.iter().map(|info| info.addr().clone());
+    let mut builder = SentinelClientBuilder::new(addresses, name, SentinelServerType::Master)?
+        .set_client_to_redis_db(target.redis_settings().db());
+    if let Some(user) = target.redis_settings().username() {
+        builder = builder.set_client_to_redis_username(user);
+    }
+    if let Some(password) = target.redis_settings().password() {
+        builder = builder.set_client_to_redis_password(password);
+    }
+    if let Some(user) = sentinels.iter().find_map(|info| info.redis_settings().username()) {
+        builder = builder.set_client_to_sentinel_username(user);
+    }
+    if let Some(password) = sentinels.iter().find_map(|info| info.redis_settings().password()) {
+        builder = builder.set_client_to_sentinel_password(password);
+    }
+    if target_tls {
+        builder = builder.set_client_to_redis_tls_mode(TlsMode::Secure);
+        if let Some(certificates) = settings.certificates() {
+            builder = builder.set_client_to_redis_certificates(certificates);
+        }
+    }
+    if sentinels.iter().any(|info| matches!(info.addr(), ConnectionAddr::TcpTls { .. })) {
+        builder = builder.set_client_to_sentinel_tls_mode(TlsMode::Secure);
+        if let Some(certificates) = settings.certificates() {
+            builder = builder.set_client_to_sentinel_certificates(certificates);
+        }
+    }
+    Ok(builder.build()?)
+}

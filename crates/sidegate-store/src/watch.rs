@@ -1,0 +1,124 @@
+//! Telling, from memory alone, whether rows have changed since they were read.
+//!
+//! Keys hash to a fixed set of counters, and every change raises its key's counter. Two keys that
+//! share one only cause a needless read. The counters are noted before the rows are read, so no
+//! change can fall between the read and the caching of its result.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use sidegate_core::Timestamp;
+
+use crate::Key;
+
+const COUNTERS: usize = 1 << 16;
+const MAX_KEYS: usize = 5;
+
+/// The state of a few rows at one moment. See [`Store::is_unchanged`](crate::Store::is_unchanged).
+#[derive(Clone, Copy, Debug)]
+pub struct Watch {
+    counters: [u16; MAX_KEYS],
+    sum: u32,
+    taken: Timestamp,
+}
+
+pub(crate) struct Versions {
+    hasher: RandomState,
+    counters: Box<[AtomicU32]>,
+    /// Raised when changes may have been missed, which spoils every watch.
+    epoch: AtomicU32,
+    /// Every change up to this time has been counted.
+    followed_to: AtomicU64,
+    up: AtomicBool,
+    errors: AtomicU64,
+}
+
+impl Versions {
+    pub fn new() -> Self {
+        Self {
+            hasher: RandomState::new(),
+            counters: (0..COUNTERS).map(|_| AtomicU32::new(0)).collect(),
+            epoch: AtomicU32::new(0),
+            followed_to: AtomicU64::new(0),
+            up: AtomicBool::new(false),
+            errors: AtomicU64::new(0),
+        }
+    }
+
+    fn counter(&self, key: &str) -> u16 {
+        self.hasher.hash_one(key) as u16
+    }
+
+    fn sum(&self, counters: &[u16]) -> u32 {
+        let values = counters.iter().map(|at| self.counters[usize::from(*at)].load(SeqCst));
+        values.fold(self.epoch.load(SeqCst), u32::wrapping_add)
+    }
+
+    pub fn watch<const N: usize>(&self, keys: [&Key; N]) -> Watch {
+        const { assert!(N >= 1 && N <= MAX_KEYS) };
+        let counters = std::array::from_fn(|at| self.counter(&keys[at % N].to_string()));
+        Watch { counters, sum: self.sum(&counters), taken: Timestamp::now() }
+    }
+
+    pub fn is_unchanged(&self, watch: &Watch, now: Timestamp, grace: Duration) -> bool {
+        let known_to = Timestamp::from_millis(self.followed_to.load(SeqCst)).max(watch.taken);
+        self.sum(&watch.counters) == watch.sum && now.since(known_to) <= grace
+    }
+
+    pub fn bump(&self, key: &str) {
+        self.counters[usize::from(self.counter(key))].fetch_add(1, SeqCst);
+    }
+
+    /// Counts log entries. Those of `own_writer` were counted when they were written.
+    pub fn apply(&self, entries: Option<&[(String, String)]>, own_writer: &str, as_of: Timestamp) {
+        match entries {
+            Some(entries) => {
+                let others = entries.iter().filter(|(writer, _)| writer != own_writer);
+                others.for_each(|(_, key)| self.bump(key));
+            }
+            None => _ = self.epoch.fetch_add(1, SeqCst),
+        }
+        self.followed_to.store(as_of.millis(), SeqCst);
+        self.up.store(true, SeqCst);
+    }
+
+    pub fn mark_down(&self) {
+        self.up.store(false, SeqCst);
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.up.load(SeqCst)
+    }
+
+    pub fn count_error(&self) {
+        self.errors.fetch_add(1, SeqCst);
+    }
+
+    pub fn errors(&self) -> u64 {
+        self.errors.load(SeqCst)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Table;
+
+    #[test]
+    fn a_watch_ends_with_a_change_a_gap_in_the_log_or_the_grace_period() {
+        let (versions, key, grace) =
+            (Versions::new(), Table::Sessions.key("a"), Duration::from_secs(60));
+        let now = Timestamp::now();
+        let watch = versions.watch([&key]);
+        assert!(versions.is_unchanged(&watch, now + grace / 2, grace));
+        assert!(!versions.is_unchanged(&watch, now + grace * 2, grace));
+        versions.apply(Some(&[]), "us", now + grace * 2);
+        assert!(versions.is_unchanged(&watch, now + grace * 2, grace));
+        for entries in [Some(&[("them".to_owned(), key.to_string())][..]), None] {
+            let watch = versions.watch([&key]);
+            versions.apply(entries, "us", now);
+            assert!(!versions.is_unchanged(&watch, now, grace));
+        }
+    }
+}
