@@ -1,0 +1,20 @@
+//! Turning credentials into [`Caller`]s: OAuth logins and their sessions, API keys, Basic auth
+//! and bearer tokens.
+
+pub mod api_keys;
+pub mod basic;
+pub mod bearer;
+pub mod caller;
+pub mod cookies;
+pub mod directory;
+pub mod identity_headers;
+pub mod login;
+pub mod provider;
+mod realm;
+pub mod session;
+pub mod throttle;
+pub mod upstream_check;
+pub mod users;
+
+pub use caller::{Caller, Credential};
+pub use realm::{Realm, Stats};

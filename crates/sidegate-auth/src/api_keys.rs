@@ -1,0 +1,271 @@
+//! API keys in Grafana's legacy format. The store holds only their hashes.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use moka::sync::Cache;
+use serde::{Deserialize, Serialize};
+use sidegate_core::identity::API_KEY_LOGIN_PREFIX;
+use sidegate_core::secret::{digest, random_bytes};
+use sidegate_core::{Denial, Identity, OrgId, OrgRef, Reason, Role, Secret, Timestamp};
+use sidegate_store::{Key, StoreError, Table, Transaction, decode, encode};
+
+use crate::realm::Verified;
+use crate::{Caller, Credential, Realm};
+
+/// The base64 of `{"k":"`.
+const TOKEN_PREFIX: &str = "eyJrIjoi";
+const MAX_NAME_CHARS: usize = 190;
+const MAX_CACHED: u64 = 10_000;
+/// How stale the record of a key's last use may get.
+const USE_PRECISION: Duration = Duration::from_secs(60);
+
+pub struct ApiKeys {
+    realm: Arc<Realm>,
+    max_seconds_to_live: Option<u64>,
+    cache: Cache<String, Arc<Cached>>,
+}
+
+/// A stored format: fields may be added with a default, and never renamed or removed.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct ApiKey {
+    pub id: u64,
+    pub org: OrgId,
+    pub name: String,
+    pub role: Role,
+    pub created: Timestamp,
+    pub created_by: String,
+    pub expires: Option<Timestamp>,
+    /// Kept in a row of its own, so that recording a use never spoils a cache.
+    #[serde(skip)]
+    pub last_used: Option<Timestamp>,
+}
+
+pub struct NewKey<'a> {
+    pub org: OrgId,
+    pub name: &'a str,
+    pub role: &'a str,
+    /// Zero never expires.
+    pub seconds_to_live: i64,
+    pub author: &'a str,
+    pub author_role: Role,
+}
+
+struct Cached {
+    key: ApiKey,
+    verified: Verified,
+    use_recorded: AtomicU64,
+}
+
+pub fn looks_like_key(token: &str) -> bool {
+    token.starts_with(TOKEN_PREFIX) && !token.contains('.')
+}
+
+impl ApiKey {
+    pub fn is_expired(&self, now: Timestamp) -> bool {
+        self.expires.is_some_and(|expiry| expiry <= now)
+    }
+
+    fn identity(&self) -> Identity {
+        Identity {
+            issuer: "sidegate:api-key".into(),
+            // Ids start over in a wiped store; the time keeps the app's accounts apart.
+            subject: format!("{}-{}", self.id, self.created.millis()),
+            login: format!("{API_KEY_LOGIN_PREFIX}{}", self.id),
+            email: None,
+            name: Some(self.name.clone()),
+            groups: Vec::new(),
+            orgs: Some([(OrgRef::Id(self.org), self.role)].into()),
+            grafana_admin: Some(false),
+            role_reason: format!("the key was made as {}", self.role),
+        }
+    }
+
+    fn name_key(&self) -> Key {
+        Table::ApiKeyNames.key(format!("{}:{}", self.org, self.name))
+    }
+
+    fn use_key(&self) -> Key {
+        Table::ApiKeyUses.key(self.id.to_string())
+    }
+}
+
+impl ApiKeys {
+    pub fn new(realm: Arc<Realm>, max_seconds_to_live: Option<u64>) -> Self {
+        Self { realm, max_seconds_to_live, cache: Cache::new(MAX_CACHED) }
+    }
+
+    pub async fn authenticate(&self, token: &str, now: Timestamp) -> Result<Arc<Caller>, Denial> {
+        // The token holds 128 random bits, so a fast hash is enough.
+        let hash = digest(&[token]);
+        let cached = match self
+            .cache
+            .get(&hash)
+            .filter(|cached| self.realm.still_holds(&cached.verified, now))
+        {
+            Some(cached) => cached,
+            None => Box::pin(self.load(hash, now)).await?,
+        };
+        check_expiry(&cached.key, now)?;
+        let recorded = cached.use_recorded.load(Relaxed);
+        if now.since(Timestamp::from_millis(recorded)) > USE_PRECISION
+            && cached
+                .use_recorded
+                .compare_exchange(recorded, now.millis(), Relaxed, Relaxed)
+                .is_ok()
+        {
+            self.record_use(&cached.key, now);
+        }
+        Ok(cached.verified.caller.clone())
+    }
+
+    async fn load(&self, hash: String, now: Timestamp) -> Result<Arc<Cached>, Denial> {
+        let row_key = Table::ApiKeys.key(&hash);
+        let watch = self.realm.store.watch([&row_key]);
+        let row = self.realm.store.get(&row_key).await?;
+        let key: ApiKey =
+            decode(&row.ok_or_else(|| Reason::BadCredential.because("Invalid API key"))?)?;
+        check_expiry(&key, now)?;
+        let verified =
+            self.realm.enrol(key.identity().into(), key.created, Credential::ApiKey, watch).await?;
+        let cached = Arc::new(Cached { key, verified, use_recorded: AtomicU64::new(0) });
+        self.cache.insert(hash, cached.clone());
+        Ok(cached)
+    }
+
+    fn record_use(&self, key: &ApiKey, now: Timestamp) {
+        let store = self.realm.store.clone();
+        let changes = Transaction::new().expect(&key.name_key(), Some(&key.id.to_string()));
+        let changes = changes.put(&key.use_key(), &encode(&now), None);
+        self.realm.tasks.spawn(async move {
+            if let Err(error) = store.commit(&changes).await {
+                tracing::debug!(%error, "a key's use was not recorded");
+            }
+        });
+    }
+
+    /// The checks and their words are Grafana's, in its order, for scripts that expect them.
+    fn check(&self, new: &NewKey) -> Result<Role, Denial> {
+        let bad = |message: &str| Err(Reason::BadRequest.because(message));
+        let role =
+            Role::ALL.into_iter().find(|role| *role != Role::None && role.as_str() == new.role);
+        let Some(role) = role else { return bad("Invalid role specified") };
+        if role > new.author_role {
+            return Err(Reason::Forbidden.because("Cannot assign a role higher than user's role"));
+        }
+        match self.max_seconds_to_live {
+            Some(_) if new.seconds_to_live == 0 => bad("Number of seconds before expiration should be set"),
+            Some(max) if u64::try_from(new.seconds_to_live).is_ok_and(|seconds| seconds > max) => {
+                bad("Number of seconds before expiration is greater than the global limit")
+            }
+            _ if new.name.trim().is_empty() || new.name.chars().count() > MAX_NAME_CHARS || new.name.contains(char::is_control) => {
+                bad("name must be 1 to 190 characters on one line")
+            }
+            _ if !self.realm.store.is_durable() => Err(Reason::NotConfigured
+                .because("API keys need a store that lasts, and [store] path is \":memory:\"; use a file or Redis")),
+            _ => Ok(role),
+        }
+    }
+
+    /// Once this returns, the key is on disk. Its token is never available again.
+    pub async fn create(&self, new: NewKey<'_>) -> Result<(ApiKey, Secret), Denial> {
+        let (role, now, store) = (self.check(&new)?, Timestamp::now(), &self.realm.store);
+        let lifetime = u64::try_from(new.seconds_to_live);
+        let draft = &ApiKey {
+            id: 0,
+            org: new.org,
+            name: new.name.to_owned(),
+            role,
+            created: now,
+            created_by: new.author.to_owned(),
+            expires: lifetime
+                .ok()
+                .filter(|seconds| *seconds > 0)
+                .map(|seconds| now + Duration::from_secs(seconds)),
+            last_used: None,
+        };
+        let random: String =
+            random_bytes::<16>().iter().map(|byte| format!("{byte:02x}")).collect();
+        let token = STANDARD.encode(format!(
+            r#"{{"k":"{random}","n":{},"id":{}}}"#,
+            encode(&new.name),
+            new.org
+        ));
+        let (row_key, counter) =
+            (&Table::ApiKeys.key(digest(&[&token])), &Table::Meta.key("last_api_key_id"));
+        let key = store
+            .retry(|| async move {
+                let [last, taken] = store.read([counter, &draft.name_key()]).await?;
+                if taken.is_some() {
+                    return Err(Reason::Conflict
+                        .because("API key, organization ID and name must be unique"));
+                }
+                lifetime
+                    .map_err(|_| Reason::BadRequest.because("negative value for SecondsToLive"))?;
+                let key = ApiKey {
+                    id: last.as_deref().map_or(Ok(0), decode::<u64>)? + 1,
+                    ..draft.clone()
+                };
+                let id = key.id.to_string();
+                let changes = Transaction::new()
+                    .expect(counter, last.as_deref())
+                    .expect(&key.name_key(), None);
+                let changes = changes.put(counter, &id, None).put(&key.name_key(), &id, None);
+                Ok(store.commit(&changes.put(row_key, &encode(&key), None)).await?.then_some(key))
+            })
+            .await?;
+        tracing::info!(target: "audit", by = new.author, id = key.id, org = key.org, name = key.name, role = role.as_str(), "API key created");
+        Ok((key, Secret::new(token)))
+    }
+
+    async fn rows(&self, org: Option<OrgId>) -> Result<Vec<(String, ApiKey)>, StoreError> {
+        let rows = self.realm.store.scan(Table::ApiKeys).await?.into_iter();
+        let mut keys = rows
+            .map(|(hash, row)| Ok((hash, decode(&row)?)))
+            .collect::<Result<Vec<(_, ApiKey)>, StoreError>>()?;
+        keys.retain(|(_, key)| org.is_none_or(|org| org == key.org));
+        Ok(keys)
+    }
+
+    /// The keys of one org or of all, by name, expired ones included.
+    pub async fn list(&self, org: Option<OrgId>) -> Result<Vec<ApiKey>, StoreError> {
+        let mut keys: Vec<_> = self.rows(org).await?.into_iter().map(|(_, key)| key).collect();
+        let use_keys: Vec<_> = keys.iter().map(ApiKey::use_key).collect();
+        let uses = self.realm.store.read_all(&use_keys.iter().collect::<Vec<_>>()).await?;
+        for (key, last_used) in keys.iter_mut().zip(uses) {
+            key.last_used = last_used.as_deref().map(decode).transpose()?;
+        }
+        keys.sort_by(|a, b| (&a.name, a.id).cmp(&(&b.name, b.id)));
+        Ok(keys)
+    }
+
+    pub async fn delete(&self, org: Option<OrgId>, id: u64, author: &str) -> Result<(), Denial> {
+        let found = self.rows(org).await?.into_iter().find(|(_, key)| key.id == id);
+        let missing = || Reason::NotFound.because("Failed to delete API key");
+        let (hash, key) = found.ok_or_else(missing)?;
+        let changes = Transaction::new().expect(&key.name_key(), Some(&id.to_string()));
+        let changes = changes
+            .delete(&Table::ApiKeys.key(hash))
+            .delete(&key.name_key())
+            .delete(&key.use_key());
+        self.realm.store.commit(&changes).await?.then_some(()).ok_or_else(missing)?;
+        tracing::info!(target: "audit", by = author, id, org = key.org, name = key.name, "API key deleted");
+        // The key is dead already, so the app's being down must not fail its deletion.
+        if let Err(error) = self.realm.directory.withdraw(&key.identity()).await {
+            tracing::warn!(id, %error, "the deleted key's account still has its access in Grafana");
+        }
+        Ok(())
+    }
+}
+
+fn check_expiry(key: &ApiKey, now: Timestamp) -> Result<(), Denial> {
+    match key.is_expired(now) {
+        true => Err(Reason::BadCredential
+            .because("Expired API key")
+            .with_detail(format!("key {}", key.id))),
+        false => Ok(()),
+    }
+}

@@ -1,0 +1,94 @@
+//! JWTs from a configured provider, as `Authorization: Bearer`.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use moka::sync::Cache;
+use sidegate_core::secret::digest;
+use sidegate_core::{Denial, Reason, Secret, Timestamp};
+
+use crate::directory::standing_key;
+use crate::provider::jwt::Jwt;
+use crate::provider::{Provider, Providers};
+use crate::realm::Verified;
+use crate::session::sign_outs;
+use crate::{Caller, Credential, Realm, users};
+
+const MAX_CACHED: u64 = 5_000;
+/// After this a token is checked again, so a key that the provider withdrew stops counting.
+const CACHE_TIME: Duration = Duration::from_secs(300);
+
+pub struct BearerTokens {
+    realm: Arc<Realm>,
+    providers: Providers,
+    cache: Cache<String, (Verified, Timestamp)>,
+}
+
+impl BearerTokens {
+    pub fn new(realm: Arc<Realm>, providers: Providers) -> Self {
+        let cache = Cache::builder().max_capacity(MAX_CACHED).time_to_live(CACHE_TIME).build();
+        Self { realm, providers, cache }
+    }
+
+    pub fn is_enabled(&self) -> bool {
+        self.providers.0.iter().any(|provider| !provider.settings.bearer_audience.is_empty())
+    }
+
+    pub async fn authenticate(&self, token: &str, now: Timestamp) -> Result<Arc<Caller>, Denial> {
+        let hash = digest(&[token]);
+        if let Some((verified, expires)) = self.cache.get(&hash)
+            && now < expires
+            && self.realm.still_holds(&verified, now)
+        {
+            return Ok(verified.caller);
+        }
+        let mut refusal =
+            Reason::BadToken.because("The bearer token is not meant for this audience");
+        let jwt = Jwt::parse(token).map_err(|error| {
+            Reason::BadToken.because(format!("The bearer token is not valid: {error}"))
+        })?;
+        let audiences = jwt.audiences();
+        let accepts = |provider: &&Arc<Provider>| {
+            provider
+                .settings
+                .bearer_audience
+                .iter()
+                .any(|audience| audiences.contains(&audience.as_str()))
+        };
+        for provider in self.providers.0.iter().filter(accepts) {
+            match Box::pin(self.check(provider, token, now)).await {
+                Ok(entry) => {
+                    self.cache.insert(hash, entry.clone());
+                    return Ok(entry.0.caller);
+                }
+                // Providers may share an audience; the one that signed it has the better reason.
+                Err(denial) if refusal.reason == Reason::BadToken => refusal = denial,
+                Err(_) => {}
+            }
+        }
+        Err(refusal)
+    }
+
+    async fn check(
+        &self,
+        provider: &Provider,
+        token: &str,
+        now: Timestamp,
+    ) -> Result<(Verified, Timestamp), Denial> {
+        let checked = provider.check_bearer_token(token).await?;
+        let expires = checked.time("exp").filter(|expiry| now < *expiry);
+        let expires =
+            expires.ok_or_else(|| Reason::BadToken.because("The bearer token has expired"))?;
+        let identity = provider.identity_of_bearer(&Secret::new(token), &checked).await?;
+        let (user, store) = (identity.user_id(), &self.realm.store);
+        let issued = checked.time("iat").unwrap_or_default().min(now);
+        let sign_out = sign_outs::user_key(&user);
+        let watch = store.watch([&sign_out, &standing_key(&user)]);
+        if sign_outs::covers(store.get(&sign_out).await?.as_deref(), issued) {
+            return Err(Reason::BadToken
+                .because("The bearer token was issued before its user was signed out"));
+        }
+        users::admit(&self.realm, &provider.settings, &identity).await?;
+        Ok((self.realm.enrol(identity.into(), issued, Credential::Bearer, watch).await?, expires))
+    }
+}

@@ -1,0 +1,91 @@
+//! An authenticated caller, prepared so that a request needs no further parsing.
+
+use std::sync::{Arc, OnceLock};
+
+use sidegate_core::{Identity, OrgId, Role};
+
+use crate::directory::Standing;
+use crate::identity_headers::{HeaderList, IdentityHeaders};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Credential {
+    Session,
+    ApiKey,
+    LocalUser,
+    Bearer,
+    /// The upstream vouched for it, and gets the credential itself instead of identity headers.
+    Upstream,
+}
+
+impl Credential {
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Session => "session",
+            Self::ApiKey => "API key",
+            Self::LocalUser => "local user",
+            Self::Bearer => "bearer token",
+            Self::Upstream => "the app's own credential",
+        }
+    }
+}
+
+pub struct Caller {
+    pub identity: Arc<Identity>,
+    pub standing: Standing,
+    pub credential: Credential,
+    /// The org that is active when a request names none.
+    pub home_org: OrgId,
+    /// The identity headers that don't depend on the request.
+    pub headers: HeaderList,
+    /// Positions in `identity.groups`, sorted by name.
+    group_order: Box<[usize]>,
+    gateway_headers: OnceLock<HeaderList>,
+}
+
+impl Caller {
+    pub fn new(
+        identity: Arc<Identity>,
+        standing: Standing,
+        credential: Credential,
+        scheme: &IdentityHeaders,
+    ) -> Self {
+        let mut group_order: Box<[usize]> = (0..identity.groups.len()).collect();
+        group_order.sort_by_key(|at| &identity.groups[*at]);
+        let home_org = match standing.roles.first_key_value() {
+            Some((lowest, _)) if !standing.roles.contains_key(&scheme.default_org) => *lowest,
+            _ => scheme.default_org,
+        };
+        let headers = match credential {
+            Credential::Upstream => HeaderList::default(),
+            _ => scheme.for_upstream(&identity, &standing),
+        };
+        let gateway_headers = OnceLock::new();
+        Self { identity, standing, credential, home_org, headers, group_order, gateway_headers }
+    }
+
+    /// The role in `org`, or `None` for someone who isn't in it.
+    pub fn membership(&self, org: OrgId) -> Option<Role> {
+        self.standing.roles.get(&org).copied()
+    }
+
+    /// The role that sidegate's own checks use. A server admin is Admin everywhere.
+    pub fn role_in(&self, org: OrgId) -> Role {
+        match self.standing.server_admin {
+            true => Role::Admin,
+            false => self.membership(org).unwrap_or(Role::None),
+        }
+    }
+
+    pub fn is_in_group(&self, group: &str) -> bool {
+        let groups = &self.identity.groups;
+        self.group_order.binary_search_by_key(&group, |at| groups[*at].as_str()).is_ok()
+    }
+
+    /// oauth2-proxy's `X-Auth-Request-*` headers, made when a gateway first asks.
+    pub fn gateway_headers(&self, scheme: &IdentityHeaders) -> &HeaderList {
+        self.gateway_headers.get_or_init(|| match self.credential {
+            Credential::Upstream => HeaderList::default(),
+            _ => scheme.for_gateway(&self.identity),
+        })
+    }
+}

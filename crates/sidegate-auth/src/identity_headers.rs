@@ -1,0 +1,154 @@
+//! The headers that tell the upstream who is calling.
+
+use std::borrow::Cow;
+
+use http::{HeaderName, HeaderValue};
+use sidegate_core::{Identity, OrgId, Role, list};
+use sidegate_net::headers::{has_name_prefix, same_name};
+
+use crate::directory::Standing;
+
+pub type HeaderList = Box<[(HeaderName, HeaderValue)]>;
+
+/// Each header's name; `None` drops it.
+#[derive(Clone)]
+pub struct HeaderNames {
+    pub user: Option<HeaderName>,
+    pub login: Option<HeaderName>,
+    pub email: Option<HeaderName>,
+    pub name: Option<HeaderName>,
+    pub groups: Option<HeaderName>,
+    pub role: Option<HeaderName>,
+    pub org_id: Option<HeaderName>,
+    pub org_role: Option<HeaderName>,
+}
+
+pub const X_GRAFANA_ORG_ID: HeaderName = HeaderName::from_static("x-grafana-org-id");
+
+impl Default for HeaderNames {
+    fn default() -> Self {
+        let named = |name| Some(HeaderName::from_static(name));
+        Self {
+            user: named("x-webauth-user"),
+            login: named("x-webauth-login"),
+            email: named("x-webauth-email"),
+            name: named("x-webauth-name"),
+            groups: named("x-webauth-groups"),
+            role: named("x-webauth-role"),
+            org_id: Some(X_GRAFANA_ORG_ID),
+            org_role: named("x-webauth-org-role"),
+        }
+    }
+}
+
+impl HeaderNames {
+    pub fn iter(&self) -> impl Iterator<Item = &HeaderName> {
+        let Self { user, login, email, name, groups, role, org_id, org_role } = self;
+        [user, login, email, name, groups, role, org_id, org_role].into_iter().flatten()
+    }
+}
+
+pub struct IdentityHeaders {
+    pub names: HeaderNames,
+    /// Quoted-printable, for Grafana's `headers_encoded`.
+    pub encoded: bool,
+    /// The user header holds the user id instead of the login.
+    pub user_is_subject: bool,
+    pub max_groups_bytes: usize,
+    pub default_org: OrgId,
+    /// Off under `[grafana]`, where the role header would wipe other memberships.
+    pub send_role: bool,
+}
+
+impl IdentityHeaders {
+    /// Whether an app could take a header of this name as a statement about the caller: one of
+    /// ours, or one that it may still trust from its time behind oauth2-proxy.
+    pub fn is_identity(&self, name: &HeaderName) -> bool {
+        const FAMILIES: [&str; 2] = ["x-webauth-", "x-auth-request-"];
+        const OTHERS: [&str; 6] = [
+            "x-grafana-org-id",
+            "x-forwarded-user",
+            "x-forwarded-email",
+            "x-forwarded-groups",
+            "x-forwarded-preferred-username",
+            "x-forwarded-access-token",
+        ];
+        let name = name.as_str();
+        self.names.iter().any(|ours| same_name(name, ours.as_str()))
+            || name.starts_with('x')
+                && (FAMILIES.iter().any(|family| has_name_prefix(name, family))
+                    || OTHERS.iter().any(|other| same_name(name, other)))
+    }
+
+    fn user<'a>(&self, identity: &'a Identity) -> Cow<'a, str> {
+        if self.user_is_subject {
+            identity.user_id().into()
+        } else {
+            identity.login.as_str().into()
+        }
+    }
+
+    fn fitting_groups(&self, groups: String, identity: &Identity) -> Option<String> {
+        if groups.len() > self.max_groups_bytes {
+            tracing::warn!(
+                login = identity.login,
+                bytes = groups.len(),
+                "the groups header is over [upstream] max_groups_bytes and is left out"
+            );
+            return None;
+        }
+        Some(groups)
+    }
+
+    fn encode(&self, text: &str) -> String {
+        if !self.encoded {
+            return text.to_owned();
+        }
+        // A header has no lines to break.
+        quoted_printable::encode_binary_to_str(text).replace("=\r\n", "")
+    }
+
+    /// The headers by which Grafana finds or makes the account.
+    pub fn for_account(&self, identity: &Identity) -> HeaderList {
+        let names = &self.names;
+        collect([
+            (names.user.clone(), Some(self.encode(&self.user(identity)))),
+            (names.login.clone(), Some(self.encode(&identity.login))),
+            (names.email.clone(), identity.email.as_deref().map(|email| self.encode(email))),
+            (names.name.clone(), identity.name.as_deref().map(|name| self.encode(name))),
+        ])
+    }
+
+    pub(crate) fn for_upstream(&self, identity: &Identity, standing: &Standing) -> HeaderList {
+        let groups = self.names.groups.as_ref().and_then(|_| {
+            self.fitting_groups(self.encode(&list::join(&identity.groups)), identity)
+        });
+        let role = standing.roles.get(&self.default_org).unwrap_or(&Role::None);
+        let role = (self.send_role && identity.orgs.is_some()).then(|| role.to_string());
+        let rest = collect([(self.names.groups.clone(), groups), (self.names.role.clone(), role)]);
+        self.for_account(identity).into_iter().chain(rest).collect()
+    }
+
+    pub(crate) fn for_gateway(&self, identity: &Identity) -> HeaderList {
+        // Readers of this header split at commas and know no quoting.
+        let groups = identity.groups.iter().filter(|group| !group.contains(','));
+        let groups = groups.map(String::as_str).collect::<Vec<_>>().join(",");
+        // A gateway buffers 4 KB of a verdict, which must also hold the other groups header.
+        let groups = Some(groups).filter(|groups| groups.len() <= self.max_groups_bytes);
+        let named = |name| Some(HeaderName::from_static(name));
+        collect([
+            (named("x-auth-request-user"), Some(self.user(identity).into_owned())),
+            (named("x-auth-request-preferred-username"), Some(identity.login.clone())),
+            (named("x-auth-request-email"), identity.email.clone()),
+            (named("x-auth-request-groups"), groups),
+        ])
+    }
+}
+
+/// Text with control characters never gets this far: mapping and config refuse it.
+fn collect<const N: usize>(fields: [(Option<HeaderName>, Option<String>); N]) -> HeaderList {
+    let header = |(name, text): (Option<HeaderName>, Option<String>)| {
+        Some((name?, HeaderValue::try_from(text.filter(|text| !text.is_empty())?).ok()?))
+    };
+    fields.into_iter().filter_map(header).collect()
+}

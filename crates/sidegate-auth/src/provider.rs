@@ -1,0 +1,148 @@
+//! One OAuth 2.0 or OpenID Connect provider.
+
+mod cached;
+mod client_auth;
+mod discovery;
+mod entra;
+mod gather;
+mod jwks;
+pub mod jwt;
+mod lookups;
+mod settings;
+mod token;
+mod verify;
+
+use std::sync::{Arc, OnceLock};
+
+use oauth2::{
+    AuthUrl, ClientId, CsrfToken, PkceCodeChallenge, PkceCodeVerifier, RedirectUrl, Scope,
+};
+use sidegate_core::{Denial, Reason, Secret};
+use sidegate_net::Client;
+use sidegate_net::client::Proxies;
+use sidegate_net::tls::TlsError;
+use url::Url;
+
+use self::cached::Cached;
+pub use self::client_auth::{ClientAuth, SigningKey};
+use self::discovery::Endpoints;
+pub use self::entra::{Authority, EntraSettings};
+pub(crate) use self::gather::Person;
+use self::jwks::KeySet;
+pub use self::settings::{AuthStyle, ProviderSettings};
+pub(crate) use self::token::{Grant, TokenReply};
+pub(crate) use self::verify::Origin;
+use crate::session::Backoff;
+
+pub struct Provider {
+    pub settings: Arc<ProviderSettings>,
+    client: Client,
+    endpoints: Cached<Endpoints>,
+    /// The provider's keys, and Entra's keys for this app alone.
+    keys: [Cached<KeySet>; 2],
+    detected_style: OnceLock<AuthStyle>,
+    /// Shared by all sessions, so that a provider that is down isn't asked by each.
+    pub(crate) outage: Backoff,
+}
+
+/// The providers that are enabled, in the order of the sign-in page.
+#[derive(Clone, Default)]
+pub struct Providers(pub Arc<[Arc<Provider>]>);
+
+impl Providers {
+    pub fn get(&self, id: &str) -> Option<&Arc<Provider>> {
+        self.0.iter().find(|provider| provider.settings.id == id)
+    }
+}
+
+impl Provider {
+    pub fn new(settings: Arc<ProviderSettings>, proxies: Arc<Proxies>) -> Result<Self, TlsError> {
+        Ok(Self {
+            client: Client::new(&settings.tls, Some(proxies))?,
+            settings,
+            endpoints: Cached::default(),
+            keys: Default::default(),
+            detected_style: OnceLock::new(),
+            outage: Backoff::after_failures(3),
+        })
+    }
+
+    pub(crate) async fn authorize_url(
+        &self,
+        state: &str,
+        nonce: &str,
+        verifier: &Secret,
+    ) -> Result<Url, Denial> {
+        let settings = &self.settings;
+        let client = oauth2::basic::BasicClient::new(ClientId::new(settings.client_id.clone()))
+            .set_auth_uri(AuthUrl::from_url(self.endpoints().await?.auth.clone()))
+            .set_redirect_uri(RedirectUrl::from_url(settings.redirect_url.clone()));
+        let mut request = client
+            .authorize_url(|| CsrfToken::new(state.to_owned()))
+            .add_scopes(settings.scopes.iter().cloned().map(Scope::new))
+            .add_extra_param("nonce", nonce);
+        if settings.use_pkce {
+            let verifier = PkceCodeVerifier::new(verifier.expose().to_owned());
+            request =
+                request.set_pkce_challenge(PkceCodeChallenge::from_code_verifier_sha256(&verifier));
+        }
+        for (name, value) in &settings.auth_url_params {
+            request = request.add_extra_param(name, value);
+        }
+        Ok(request.url().0)
+    }
+
+    /// Where the browser goes after signing out here, if the provider should hear of it too.
+    pub async fn sign_out_url(&self, id_token: Option<&Secret>) -> Option<Url> {
+        let mut url = match &self.settings.signout_redirect_url {
+            Some(url) => url.clone(),
+            None => {
+                let mut url = self.endpoints().await.ok()?.end_session.clone()?;
+                url.query_pairs_mut().append_pair("client_id", &self.settings.client_id);
+                // Providers refuse an address that isn't registered, so one is sent only by choice.
+                if let Some(registered) = &self.settings.post_logout_redirect_url {
+                    url.query_pairs_mut()
+                        .append_pair("post_logout_redirect_uri", registered.as_str());
+                }
+                url
+            }
+        };
+        // As in Grafana, signout_redirect_url gets the hint only if it is an end-session URL.
+        let wants_hint = self.settings.signout_redirect_url.is_none()
+            || url.query_pairs().any(|(name, _)| name == "post_logout_redirect_uri");
+        // The hint is optional, and a huge one would not pass a gateway.
+        if let Some(token) =
+            id_token.filter(|token| wants_hint && token.expose().len() <= MAX_HINT_BYTES)
+        {
+            url.query_pairs_mut().append_pair("id_token_hint", token.expose());
+        }
+        Some(url)
+    }
+
+    /// Whether signing out has a use for the ID token.
+    pub(crate) async fn wants_id_token_hint(&self) -> bool {
+        self.settings.signout_redirect_url.is_some()
+            || self.endpoints().await.is_ok_and(|endpoints| endpoints.end_session.is_some())
+    }
+
+    /// Tries what can be tried without a person, and says what that was.
+    pub async fn probe(&self) -> Result<String, Denial> {
+        let endpoints = self.endpoints().await?;
+        let reached = self.client.pool(&endpoints.token).probe().await;
+        reached.map_err(|error| self.failure("token endpoint", error))?;
+        Ok(match &endpoints.jwks {
+            Some(url) => {
+                let keys = self.fetch_keys(url).await?.0.len();
+                format!("the token endpoint accepts connections; {keys} signing key(s)")
+            }
+            None => "the token endpoint accepts connections".to_owned(),
+        })
+    }
+
+    fn failure(&self, part: &str, cause: impl ToString) -> Denial {
+        let message = format!("{}'s {part} failed; try again shortly", self.settings.name);
+        Reason::ProviderFailed.because(message).with_detail(cause)
+    }
+}
+
+pub(crate) const MAX_HINT_BYTES: usize = 3000;

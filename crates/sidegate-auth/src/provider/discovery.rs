@@ -1,0 +1,91 @@
+//! A provider's endpoints: those in the config, and the rest from OpenID discovery.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::Value;
+use sidegate_core::Denial;
+use sidegate_core::text::excerpt;
+use sidegate_net::hosts::is_loopback;
+use url::Url;
+
+use super::Provider;
+
+const LIFETIME: Duration = Duration::from_secs(3600);
+
+pub(super) struct Endpoints {
+    pub auth: Url,
+    pub token: Url,
+    pub userinfo: Option<Url>,
+    pub jwks: Option<Url>,
+    pub end_session: Option<Url>,
+    pub revocation: Option<Url>,
+    /// The provider promises an `iss` parameter on callbacks (RFC 9207).
+    pub sends_iss: bool,
+}
+
+impl Provider {
+    pub(super) async fn endpoints(&self) -> Result<Arc<Endpoints>, Denial> {
+        self.endpoints.get(async { Ok((self.discover().await?, LIFETIME)) }).await
+    }
+
+    async fn discover(&self) -> Result<Endpoints, Denial> {
+        let settings = &self.settings;
+        let fail = |cause: String| self.failure("discovery", cause);
+        let complete = settings.auth_url.is_some()
+            && settings.token_url.is_some()
+            && settings.jwk_set_url.is_some();
+        let document = match &settings.issuer_url {
+            Some(issuer) if !complete => self.discovery_document(issuer).await?,
+            _ => Value::Null,
+        };
+        let secure =
+            settings.issuer_url.as_ref().is_some_and(|issuer| issuer.starts_with("https:"));
+        let endpoint =
+            |configured: &Option<Url>, field: &str| match (configured, document[field].as_str()) {
+                (Some(url), _) => Ok(Some(url.clone())),
+                (None, None | Some("")) => Ok(None),
+                (None, Some(text)) => match Url::parse(text) {
+                    Ok(url) if url.scheme() == "https" => Ok(Some(url)),
+                    Ok(url) if url.scheme() == "http" && (!secure || is_loopback(&url)) => {
+                        Ok(Some(url))
+                    }
+                    _ => Err(fail(format!("{field} is not an https URL"))),
+                },
+            };
+        let required = |configured, field| {
+            endpoint(configured, field)?.ok_or_else(|| fail(format!("the document has no {field}")))
+        };
+        Ok(Endpoints {
+            auth: required(&settings.auth_url, "authorization_endpoint")?,
+            token: required(&settings.token_url, "token_endpoint")?,
+            userinfo: endpoint(&settings.api_url, "userinfo_endpoint")?,
+            jwks: match settings.issuer_url {
+                Some(_) => Some(required(&settings.jwk_set_url, "jwks_uri")?),
+                None => settings.jwk_set_url.clone(),
+            },
+            end_session: endpoint(&None, "end_session_endpoint")?
+                .filter(|_| settings.use_end_session),
+            revocation: endpoint(&settings.revocation_url, "revocation_endpoint")?,
+            sends_iss: document["authorization_response_iss_parameter_supported"] == true,
+        })
+    }
+
+    async fn discovery_document(&self, issuer: &str) -> Result<Value, Denial> {
+        let url = format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/'));
+        let url = Url::parse(&url).map_err(|error| self.failure("discovery", error))?;
+        let document = self.get_json("discovery", url, None).await?.into_body();
+        let named = document["issuer"].as_str().unwrap_or_default();
+        if !same_issuer(named, issuer) {
+            let cause =
+                format!("it calls itself {:?}, but issuer_url is {issuer:?}", excerpt(named, 200));
+            return Err(self.failure("discovery", cause));
+        }
+        Ok(document)
+    }
+}
+
+/// Operators can't be expected to know whether their provider ends its name with a slash.
+pub(super) fn same_issuer(a: &str, b: &str) -> bool {
+    a.strip_suffix('/').unwrap_or(a) == b.strip_suffix('/').unwrap_or(b)
+}

@@ -1,0 +1,181 @@
+//! Reading JSON from the provider: UserInfo, and the lists of emails, organizations and teams.
+
+use http::{Response, header};
+use serde_json::Value;
+use sidegate_core::mapping::Email;
+use sidegate_core::text::scalar;
+use sidegate_core::{Denial, Secret};
+use sidegate_net::client::{Fetch, public_part};
+use sidegate_net::headers;
+use url::Url;
+
+use super::Provider;
+use super::jwt::Jwt;
+
+const MAX_PAGES: usize = 100;
+
+impl Provider {
+    /// A GET that must succeed. `part` names the endpoint in errors.
+    pub(super) async fn get_json(
+        &self,
+        part: &str,
+        url: Url,
+        token: Option<&Secret>,
+    ) -> Result<Response<Value>, Denial> {
+        let place = public_part(&url);
+        let reply = self.get(part, url, token).await?;
+        match (reply.status(), reply.body()) {
+            (status, _) if !status.is_success() => {
+                Err(self.failure(part, format!("{place} answered {status}")))
+            }
+            (_, Value::Null) => {
+                Err(self.failure(part, format!("{place} did not answer with JSON")))
+            }
+            _ => Ok(reply),
+        }
+    }
+
+    /// A GET whose body is `null` unless it is JSON, or a JWT as UserInfo may be.
+    pub(super) async fn get(
+        &self,
+        part: &str,
+        url: Url,
+        token: Option<&Secret>,
+    ) -> Result<Response<Value>, Denial> {
+        let place = public_part(&url);
+        let mut fetch = Fetch::get(url);
+        if let Some(token) = token {
+            let bearer = headers::sensitive(&format!("Bearer {}", token.expose()));
+            let bearer = bearer
+                .ok_or_else(|| self.failure(part, "the access token is not fit for a header"))?;
+            fetch = fetch.header(header::AUTHORIZATION, bearer);
+        }
+        let reply = self
+            .client
+            .fetch(fetch)
+            .await
+            .map_err(|error| self.failure(part, format!("{place}: {error}")))?;
+        Ok(reply.map(|body| {
+            let signed = || Some(Jwt::parse(str::from_utf8(&body).ok()?.trim()).ok()?.claims);
+            serde_json::from_slice(&body).ok().or_else(signed).unwrap_or_default()
+        }))
+    }
+
+    /// The primary address at `{api_url}/emails`. Most providers have no such endpoint.
+    pub(super) async fn primary_email(
+        &self,
+        api: &Url,
+        token: &Secret,
+    ) -> Result<Option<Email>, Denial> {
+        let reply = self.get("list of emails", beneath(api, "emails"), Some(token)).await?;
+        // Taken for "no email", an outage would rename the account.
+        if reply.status().is_server_error() || reply.status() == 429 {
+            return Err(self.failure("list of emails", format!("it answered {}", reply.status())));
+        }
+        let pages = match reply.status().is_success() {
+            true => self.follow("list of emails", beneath(api, "emails"), reply, token).await?,
+            false => Vec::new(),
+        };
+        let primary =
+            entries(&pages).find(|entry| entry["primary"] == true || entry["is_primary"] == true);
+        Ok(primary.and_then(|entry| {
+            let address = entry["email"].as_str().map(str::trim).filter(|text| !text.is_empty())?;
+            let unverified = entry["verified"] == false || entry["is_confirmed"] == false;
+            Some(Email { address: address.to_owned(), unverified })
+        }))
+    }
+
+    pub(super) async fn organizations(
+        &self,
+        api: &Url,
+        token: &Secret,
+    ) -> Result<Vec<String>, Denial> {
+        let pages = self.pages("list of organizations", beneath(api, "orgs"), token).await?;
+        Ok(entries(&pages).filter_map(|entry| scalar(&entry["login"])).collect())
+    }
+
+    pub(super) async fn teams(
+        &self,
+        api: Option<&Url>,
+        token: &Secret,
+    ) -> Result<Vec<String>, Denial> {
+        const PART: &str = "list of teams";
+        let url = self.settings.teams_url.clone().or_else(|| api.map(|api| beneath(api, "teams")));
+        let url =
+            url.ok_or_else(|| self.failure(PART, "neither teams_url nor api_url is known"))?;
+        let pages = self.pages(PART, url, token).await?;
+        let Some(path) = &self.settings.team_ids_attribute_path else {
+            return Ok(entries(&pages).filter_map(|entry| scalar(&entry["id"])).collect());
+        };
+        let lists = pages.iter().filter_map(|page| path.evaluate(page).result.ok());
+        Ok(lists
+            .flat_map(|list| {
+                list.as_array().into_iter().flatten().filter_map(scalar).collect::<Vec<_>>()
+            })
+            .collect())
+    }
+
+    async fn pages(&self, part: &str, url: Url, token: &Secret) -> Result<Vec<Value>, Denial> {
+        let first = self.get_json(part, url.clone(), Some(token)).await?;
+        self.follow(part, url, first, token).await
+    }
+
+    async fn follow(
+        &self,
+        part: &str,
+        mut url: Url,
+        mut reply: Response<Value>,
+        token: &Secret,
+    ) -> Result<Vec<Value>, Denial> {
+        let mut pages = Vec::new();
+        loop {
+            let next = next_link(&reply).map(|link| self.next_page(part, &url, link, pages.len()));
+            pages.push(reply.into_body());
+            match next {
+                Some(next) => url = next?,
+                None => return Ok(pages),
+            }
+            reply = self.get_json(part, url.clone(), Some(token)).await?;
+        }
+    }
+
+    /// The person's token goes with the next page's request, so that stays on the same host.
+    pub(super) fn next_page(
+        &self,
+        part: &str,
+        current: &Url,
+        link: &str,
+        read: usize,
+    ) -> Result<Url, Denial> {
+        if read + 1 >= MAX_PAGES {
+            return Err(self.failure(part, format!("it has more than {MAX_PAGES} pages")));
+        }
+        let next = current.join(link).ok().filter(|next| next.origin() == current.origin());
+        next.ok_or_else(|| self.failure(part, "its next page is on another host"))
+    }
+}
+
+fn beneath(api: &Url, segment: &str) -> Url {
+    let mut url = api.clone();
+    url.set_path(&format!("{}/{segment}", api.path().trim_end_matches('/')));
+    url
+}
+
+/// The items of pages that are arrays, or have one under `values` as Bitbucket's do.
+fn entries(pages: &[Value]) -> impl Iterator<Item = &Value> {
+    pages.iter().filter_map(|page| page.as_array().or(page["values"].as_array())).flatten()
+}
+
+/// A `Link` header as from GitHub and GitLab, or a `next` field as from Bitbucket.
+fn next_link(reply: &Response<Value>) -> Option<&str> {
+    let lines = reply.headers().get_all(header::LINK).iter().filter_map(|line| line.to_str().ok());
+    let mut links = lines.flat_map(|line| line.split('<')).filter_map(|link| link.split_once('>'));
+    let is_next = |params: &str| {
+        params.split([';', ',']).any(|param| matches!(param.trim(), "rel=\"next\"" | "rel=next"))
+    };
+    let linked = links.find(|(_, params)| is_next(params)).map(|(target, _)| target);
+    linked
+        .or(reply.body()["next"].as_str())
+        .or(reply.body()["@odata.nextLink"].as_str())
+        .filter(|link| !link.is_empty())
+}

@@ -1,0 +1,305 @@
+//! The token and revocation endpoints.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{Method, Response, StatusCode, header};
+use oauth2::basic::{
+    BasicErrorResponse, BasicRevocationErrorResponse, BasicTokenIntrospectionResponse,
+    BasicTokenType,
+};
+use oauth2::{
+    AuthType, AuthorizationCode, ClientId, ClientSecret, HttpRequest, HttpResponse,
+    PkceCodeVerifier, RedirectUrl, RefreshToken, RequestTokenError, StandardRevocableToken,
+    StandardTokenResponse, TokenResponse, TokenUrl,
+};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use sidegate_core::text::{excerpt, seconds};
+use sidegate_core::{Denial, Reason, Secret};
+use sidegate_net::client::Fetch;
+use sidegate_net::{headers, query};
+use url::Url;
+
+use super::{AuthStyle, Provider};
+
+/// Generous, because giving up on a refresh that then succeeds loses the only copy of its result.
+const TIMEOUT: Duration = Duration::from_secs(30);
+const REVOCATION_TIMEOUT: Duration = Duration::from_secs(3);
+
+#[derive(Clone, Copy)]
+pub(crate) enum Grant<'a> {
+    Code { code: &'a str, verifier: &'a Secret },
+    Refresh(&'a Secret),
+}
+
+pub(crate) struct TokenReply {
+    pub access_token: Secret,
+    pub refresh_token: Option<Secret>,
+    pub id_token: Option<Secret>,
+    /// `None` never expires.
+    pub expires_in: Option<Duration>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum TokenError {
+    /// The provider understood, and said no with an OAuth error code.
+    #[error("it answered {code}: {description}")]
+    Rejected { code: String, description: String },
+    #[error("it answered {0} without a token")]
+    Status(StatusCode),
+    #[error("{0}")]
+    Unreachable(String),
+}
+
+impl TokenError {
+    /// Whether the code or refresh token itself is dead. GitHub has its own words for that.
+    pub fn is_invalid_grant(&self) -> bool {
+        matches!(self, Self::Rejected { code, .. } if matches!(code.as_str(), "invalid_grant" | "bad_refresh_token" | "bad_verification_code"))
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct IdTokenField {
+    id_token: Option<Secret>,
+}
+
+impl oauth2::ExtraTokenFields for IdTokenField {}
+
+type OAuthClient = oauth2::Client<
+    BasicErrorResponse,
+    StandardTokenResponse<IdTokenField, BasicTokenType>,
+    BasicTokenIntrospectionResponse,
+    StandardRevocableToken,
+    BasicRevocationErrorResponse,
+>;
+
+impl Provider {
+    pub(crate) async fn redeem(&self, grant: Grant<'_>) -> Result<TokenReply, TokenError> {
+        let endpoints =
+            self.endpoints().await.map_err(|error| TokenError::Unreachable(error.to_string()))?;
+        let url = &endpoints.token;
+        if let Some(style) = self.known_style() {
+            return self.request_token(url, grant, style).await;
+        }
+        let detected = |style| move |_: &TokenReply| _ = self.detected_style.set(style);
+        let first = match self.request_token(url, grant, AuthStyle::InHeader).await {
+            Err(error) if may_be_the_style(&error, grant) => error,
+            outcome => return outcome.inspect(detected(AuthStyle::InHeader)),
+        };
+        let second = self.request_token(url, grant, AuthStyle::InParams).await;
+        // The first try may have used the code up, and then only its error says why.
+        let used_up = |error: &TokenError| {
+            matches!(grant, Grant::Code { .. })
+                && (error.is_invalid_grant() || first.is_invalid_grant())
+        };
+        match second {
+            Err(error) if used_up(&error) => Err(first),
+            outcome => outcome.inspect(detected(AuthStyle::InParams)),
+        }
+    }
+
+    pub(crate) fn token_failure(&self, error: &TokenError) -> Denial {
+        match error {
+            _ if error.is_invalid_grant() => Reason::BadLoginState
+                .because("The provider says that this sign-in was used already, or has expired")
+                .with_detail(error),
+            TokenError::Rejected { code, .. } => {
+                let message = format!("{} refused sidegate's request: {code}", self.settings.name);
+                Reason::ProviderFailed.because(message).with_detail(error)
+            }
+            _ => self.failure("token endpoint", error),
+        }
+    }
+
+    /// RFC 7009, where the provider has an endpoint for it.
+    pub(crate) async fn revoke(&self, refresh_token: &Secret) -> Result<(), Denial> {
+        let endpoints = self.endpoints().await?;
+        let Some(url) = &endpoints.revocation else { return Ok(()) };
+        let fail = |cause: String| self.failure("revocation endpoint", cause);
+        let (settings, id) = (&self.settings, self.settings.client_id.as_str());
+        // The `oauth2` crate revokes only over https, which would leave out in-cluster providers.
+        for style in self
+            .known_style()
+            .map_or(vec![AuthStyle::InHeader, AuthStyle::InParams], |style| vec![style])
+        {
+            let assertion =
+                settings.client_auth.assertion(id, &endpoints.token).await.map_err(fail)?;
+            let mut form =
+                vec![("token", refresh_token.expose()), ("token_type_hint", "refresh_token")];
+            form.extend(assertion.iter().map(|(name, value)| (*name, value.as_str())));
+            let mut fetch =
+                Fetch { timeout: REVOCATION_TIMEOUT, ..Fetch::new(Method::POST, url.clone()) };
+            match settings.client_auth.secret() {
+                Some(secret) if style == AuthStyle::InHeader => {
+                    let basic = headers::basic(&query::escape(id), &query::escape(secret.expose()));
+                    fetch = fetch.header(header::AUTHORIZATION, basic);
+                }
+                Some(secret) => {
+                    form.extend([("client_id", id), ("client_secret", secret.expose())])
+                }
+                None => form.push(("client_id", id)),
+            }
+            let reply = self
+                .client
+                .fetch(fetch.form(form))
+                .await
+                .map_err(|error| fail(error.to_string()))?;
+            if reply.status().is_success() {
+                return Ok(());
+            }
+        }
+        Err(fail("it refused".into()))
+    }
+
+    fn known_style(&self) -> Option<AuthStyle> {
+        match self.settings.auth_style {
+            _ if self.settings.client_auth.secret().is_none() => Some(AuthStyle::InParams),
+            AuthStyle::AutoDetect => self.detected_style.get().copied(),
+            style => Some(style),
+        }
+    }
+
+    async fn request_token(
+        &self,
+        url: &Url,
+        grant: Grant<'_>,
+        style: AuthStyle,
+    ) -> Result<TokenReply, TokenError> {
+        let settings = &self.settings;
+        let mut client = OAuthClient::new(ClientId::new(settings.client_id.clone()))
+            .set_token_uri(TokenUrl::from_url(url.clone()))
+            .set_redirect_uri(RedirectUrl::from_url(settings.redirect_url.clone()))
+            .set_auth_type(if style == AuthStyle::InHeader {
+                AuthType::BasicAuth
+            } else {
+                AuthType::RequestBody
+            });
+        if let Some(secret) = settings.client_auth.secret() {
+            client = client.set_client_secret(ClientSecret::new(secret.expose().to_owned()));
+        }
+        let assertion = settings
+            .client_auth
+            .assertion(&settings.client_id, url)
+            .await
+            .map_err(TokenError::Unreachable)?;
+        let transport = Transport { provider: self, url };
+        let outcome = match grant {
+            Grant::Code { code, verifier } => {
+                let mut request = client.exchange_code(AuthorizationCode::new(code.to_owned()));
+                if settings.use_pkce {
+                    request = request
+                        .set_pkce_verifier(PkceCodeVerifier::new(verifier.expose().to_owned()));
+                }
+                let request = assertion
+                    .into_iter()
+                    .fold(request, |r, (name, value)| r.add_extra_param(name, value));
+                request.request_async(&transport).await
+            }
+            Grant::Refresh(token) => {
+                let token = RefreshToken::new(token.expose().to_owned());
+                let request = client.exchange_refresh_token(&token);
+                let request = assertion
+                    .into_iter()
+                    .fold(request, |r, (name, value)| r.add_extra_param(name, value));
+                request.request_async(&transport).await
+            }
+        };
+        let reply = outcome.map_err(|error| match error {
+            RequestTokenError::Request(error) => error,
+            // The crate's other errors quote the reply, tokens and all.
+            _ => TokenError::Unreachable("its reply can't be read".into()),
+        })?;
+        Ok(TokenReply {
+            access_token: Secret::new(reply.access_token().secret()),
+            refresh_token: reply.refresh_token().map(|token| Secret::new(token.secret())),
+            id_token: reply.extra_fields().id_token.clone(),
+            expires_in: reply.expires_in(),
+        })
+    }
+}
+
+/// A code is tried again after any answer. A refresh token must not be, if it may have been spent.
+fn may_be_the_style(error: &TokenError, grant: Grant) -> bool {
+    match (error, grant) {
+        (TokenError::Unreachable(_), _) => false,
+        (_, Grant::Code { .. }) => true,
+        (TokenError::Status(status), _) => matches!(status.as_u16(), 400 | 401 | 403),
+        (TokenError::Rejected { .. }, _) => !error.is_invalid_grant(),
+    }
+}
+
+/// Carries the `oauth2` crate's requests, and hands it replies in the strict form that it reads.
+struct Transport<'a> {
+    provider: &'a Provider,
+    url: &'a Url,
+}
+
+impl<'c> oauth2::AsyncHttpClient<'c> for Transport<'_> {
+    type Error = TokenError;
+    type Future =
+        std::pin::Pin<Box<dyn Future<Output = Result<HttpResponse, TokenError>> + Send + 'c>>;
+
+    fn call(&'c self, request: HttpRequest) -> Self::Future {
+        Box::pin(async move {
+            let (head, form) = request.into_parts();
+            let (settings, form) = (&self.provider.settings, Bytes::from(form));
+            let fetch = Fetch {
+                method: head.method,
+                url: self.url.clone(),
+                headers: head.headers,
+                body: form.clone(),
+                timeout: TIMEOUT,
+            };
+            let reply = self
+                .provider
+                .client
+                .fetch(fetch)
+                .await
+                .map_err(|e| TokenError::Unreachable(e.to_string()))?;
+            let fields = reply_fields(&reply);
+            let text = |name: &str| fields[name].as_str().filter(|text| !text.is_empty());
+            let status = reply.status();
+            if let Some(code) = text("error").filter(|_| status.as_u16() < 500 && status != 429) {
+                let tidy = |text: &str, limit| {
+                    excerpt(&scrub(text, &form, settings.client_auth.secret()), limit)
+                };
+                let description = tidy(text("error_description").unwrap_or("no description"), 300);
+                return Err(TokenError::Rejected { code: tidy(code, 60), description });
+            }
+            let access_token = text("access_token")
+                .filter(|_| status.is_success())
+                .ok_or(TokenError::Status(status))?;
+            let strict = json!({
+                "token_type": "Bearer",
+                "access_token": access_token,
+                "refresh_token": text("refresh_token"),
+                "id_token": text(&settings.id_token_attribute_name),
+                "expires_in": seconds(&fields["expires_in"]).filter(|seconds| *seconds > 0),
+            });
+            Ok(HttpResponse::new(strict.to_string().into()))
+        })
+    }
+}
+
+/// Reads JSON or a form by its looks, since providers label either as `text/plain`.
+fn reply_fields(reply: &Response<Bytes>) -> Value {
+    serde_json::from_slice(reply.body()).unwrap_or_else(|_| {
+        query::pairs(String::from_utf8_lossy(reply.body()).trim())
+            .map(|(name, value)| (name.into_owned(), value.into_owned()))
+            .collect()
+    })
+}
+
+/// Some providers quote the token or secret that they refuse.
+fn scrub(text: &str, form: &[u8], client_secret: Option<&Secret>) -> String {
+    let form = String::from_utf8_lossy(form);
+    let secret = |name: &str| {
+        matches!(name, "code" | "code_verifier" | "refresh_token" | "client_assertion")
+    };
+    let sent = query::pairs(&form).filter(|(name, _)| secret(name)).map(|(_, value)| value);
+    let secrets = sent.chain(client_secret.map(|secret| secret.expose().into()));
+    secrets
+        .filter(|secret| !secret.is_empty())
+        .fold(text.to_owned(), |text, secret| text.replace(&*secret, "[secret]"))
+}

@@ -1,0 +1,324 @@
+//! Sessions: made at login, resumed from a cookie, kept warm in a cache.
+//!
+//! The cookie alone is enough to resume a session. The store adds what a cookie can't know:
+//! that it was signed out, or that its tokens have been refreshed since.
+
+mod backoff;
+mod load;
+mod record;
+mod refresh;
+pub mod sign_outs;
+mod ticket;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use constant_time_eq::constant_time_eq;
+use http::{HeaderMap, HeaderValue};
+use moka::policy::EvictionPolicy;
+use moka::sync::Cache;
+use sidegate_core::secret::random_id;
+use sidegate_core::{Denial, Reason, Secret, Timestamp};
+use sidegate_net::flight::SingleFlight;
+use sidegate_store::Transaction;
+
+pub(crate) use self::backoff::Backoff;
+use self::record::{Head, Keep, State};
+use crate::cookies::Cookies;
+use crate::login::SignedIn;
+use crate::provider::{Person, Provider, Providers, TokenReply};
+use crate::realm::Verified;
+use crate::{Caller, Realm, users};
+
+/// Browsers keep no cookie longer, and records of sign-outs rely on the bound.
+pub const MAX_LIFETIME: Duration = Duration::from_secs(400 * 24 * 3600);
+
+#[derive(Clone)]
+pub struct SessionSettings {
+    pub cookies: Cookies,
+    pub idle_timeout: Duration,
+    pub max_lifetime: Duration,
+    /// How long after its tokens expire a session goes on while the provider fails.
+    pub refresh_grace: Duration,
+    pub cache_bytes: u64,
+    /// Some route passes the user's tokens on, so they are kept.
+    pub keep_tokens: bool,
+}
+
+pub struct Sessions {
+    realm: Arc<Realm>,
+    settings: SessionSettings,
+    providers: Providers,
+    cache: Cache<Box<[u8]>, Arc<Session>>,
+    refreshes: SingleFlight<String, Result<(), Denial>>,
+}
+
+/// An opened session. It never changes: a new one takes its place in the cache.
+#[derive(Clone)]
+pub struct Session {
+    head: Arc<Head>,
+    state: Arc<State>,
+    /// Whether the store holds `state` too.
+    in_store: bool,
+    provider: Arc<Provider>,
+    verified: Verified,
+    /// The cookie that the browser should hold, and the time of activity that it records.
+    cookie: Arc<str>,
+    cookie_seen: Timestamp,
+    /// One more cookie that is known to open, and whether it is as good as `cookie`.
+    other_cookie: Option<(Arc<str>, bool)>,
+    activity: Arc<Activity>,
+}
+
+/// What this process knows of a session beyond its record.
+struct Activity {
+    last_seen: AtomicU64,
+    refresh: Backoff,
+    ticket: parking_lot::Mutex<Option<(Arc<str>, Timestamp)>>,
+}
+
+pub struct Resumed {
+    pub session: Arc<Session>,
+    /// Set for as long as the browser shows an outdated cookie.
+    pub set_cookie: Option<HeaderValue>,
+}
+
+/// The user's own tokens, for a route that passes them on.
+pub struct UserTokens<'a> {
+    pub access_token: &'a Secret,
+    pub id_token: Option<&'a Secret>,
+}
+
+pub(crate) fn signed_out(why: impl ToString) -> Denial {
+    Reason::SignedOut.because("Sign in to continue").with_detail(why)
+}
+
+impl Session {
+    pub fn caller(&self) -> &Arc<Caller> {
+        &self.verified.caller
+    }
+
+    pub fn provider(&self) -> &Arc<Provider> {
+        &self.provider
+    }
+
+    pub fn started(&self) -> Timestamp {
+        self.head.created
+    }
+
+    pub fn tokens(&self, now: Timestamp) -> Result<UserTokens<'_>, Denial> {
+        let tokens = &self.state.tokens;
+        let access_token = tokens.access_token.as_ref().ok_or_else(|| {
+            Reason::Forbidden
+                .because("This session began before tokens were passed on; sign out and in again")
+        })?;
+        if tokens.access_expires.is_some_and(|expiry| expiry <= now) {
+            return Err(match tokens.refresh_token {
+                Some(_) => Reason::RefreshOverdue.because("Your access token has expired, and the provider has not renewed it yet"),
+                None => Reason::Forbidden.because("Your access token has expired and use_refresh_token is off; sign out and in again"),
+            });
+        }
+        Ok(UserTokens { access_token, id_token: tokens.id_token.as_ref() })
+    }
+
+    /// `Some` if the cookie is known to open: true if it needs no replacing.
+    fn recognises(&self, cookie: &[u8]) -> Option<bool> {
+        if constant_time_eq(cookie, self.cookie.as_bytes()) {
+            return Some(true);
+        }
+        let (other, as_good) = self.other_cookie.as_ref()?;
+        constant_time_eq(cookie, other.as_bytes()).then_some(*as_good)
+    }
+
+    /// An estimate of the bytes that it holds.
+    fn weight(&self) -> u32 {
+        let groups =
+            self.state.identity.groups.iter().map(|group| 3 * group.len() + 64).sum::<usize>();
+        let cookies =
+            self.cookie.len() + self.other_cookie.as_ref().map_or(0, |(other, _)| other.len());
+        u32::try_from(2500 + groups + cookies + self.state.tokens.bytes()).unwrap_or(u32::MAX)
+    }
+}
+
+impl Sessions {
+    pub fn new(realm: Arc<Realm>, settings: SessionSettings, providers: Providers) -> Self {
+        let cache = Cache::builder()
+            .eviction_policy(EvictionPolicy::lru())
+            .max_capacity(settings.cache_bytes)
+            .weigher(|_, session: &Arc<Session>| session.weight())
+            .build();
+        Self {
+            refreshes: SingleFlight::new(realm.tasks.clone()),
+            realm,
+            settings,
+            providers,
+            cache,
+        }
+    }
+
+    pub fn cookies(&self) -> &Cookies {
+        &self.settings.cookies
+    }
+
+    /// The number of cached sessions, and their estimated bytes.
+    pub fn cache_size(&self) -> (u64, u64) {
+        self.cache.run_pending_tasks();
+        (self.cache.entry_count(), self.cache.weighted_size())
+    }
+
+    /// When the session ends if it is left alone from now, and when it ends at the latest.
+    pub fn deadlines(&self, session: &Session) -> (Timestamp, Timestamp) {
+        let mut last = self.expiry(&session.head);
+        if let (None, Some(renewal)) =
+            (&session.state.tokens.refresh_token, session.state.tokens.renewal)
+        {
+            last = last.min(renewal.expires);
+        }
+        let seen = Timestamp::from_millis(session.activity.last_seen.load(Relaxed));
+        ((seen + self.settings.idle_timeout).min(last), last)
+    }
+
+    fn expiry(&self, head: &Head) -> Timestamp {
+        head.expires.min(head.created + self.settings.max_lifetime)
+    }
+
+    pub(crate) async fn create(
+        &self,
+        provider: &Arc<Provider>,
+        reply: TokenReply,
+        person: Person,
+    ) -> Result<SignedIn, Denial> {
+        let (realm, now) = (&self.realm, Timestamp::now());
+        users::admit(realm, &provider.settings, &person.identity).await?;
+        let sid = person.id_token.as_ref().and_then(|token| token.text("sid"));
+        let head = Arc::new(Head {
+            id: random_id(),
+            provider: provider.settings.id.clone(),
+            client_id: provider.settings.client_id.clone(),
+            user: person.identity.user_id(),
+            provider_session: sid
+                .map(|sid| sign_outs::provider_session(&person.identity.issuer, &sid)),
+            store: realm.store.id().await?,
+            created: now,
+            expires: now + self.settings.max_lifetime,
+        });
+        let state = Arc::new(State::first(reply, person, self.keep(provider).await, now));
+        realm.directory.standing(&state.identity, state.mapped_at).await?;
+        let (cookie, fits) = self.fitted_cookie(&head, &state, now);
+        if !fits {
+            realm.store.commit(&self.put_state(Transaction::new(), &head, &state)).await?;
+            if !realm.store.is_durable() {
+                let login = &state.identity.login;
+                tracing::warn!(
+                    login,
+                    "this session is too large for a cookie, and a :memory: store loses it at a restart"
+                );
+            }
+        }
+        let set_cookie = self.cookies().set_session(&cookie, self.settings.max_lifetime);
+        Ok(SignedIn { identity: state.identity.clone(), set_cookie })
+    }
+
+    async fn keep(&self, provider: &Provider) -> Keep {
+        Keep {
+            refresh: provider.settings.use_refresh_token,
+            tokens: self.settings.keep_tokens,
+            hint: provider.wants_id_token_hint().await,
+        }
+    }
+
+    /// Resumes the session of a request, refreshing its tokens if they are due.
+    pub async fn resume(
+        self: &Arc<Self>,
+        request: &HeaderMap,
+        now: Timestamp,
+    ) -> Result<Resumed, Denial> {
+        let mut refusal = None;
+        for cookie in self.cookies().session_values(request) {
+            match self.resume_cookie(cookie, now).await {
+                Err(denial) if denial.reason == Reason::SignedOut => refusal = Some(denial),
+                outcome => return outcome,
+            }
+        }
+        Err(refusal.unwrap_or_else(|| signed_out("no credentials")))
+    }
+
+    async fn resume_cookie(
+        self: &Arc<Self>,
+        cookie: &[u8],
+        now: Timestamp,
+    ) -> Result<Resumed, Denial> {
+        let mut session = self.current(cookie, now).await?;
+        session.activity.last_seen.fetch_max(now.millis(), Relaxed);
+        if self.is_stale(session.cookie_seen, now) {
+            session = self.remember(self.with_new_cookie(Session::clone(&session), now));
+        }
+        let set_cookie = (session.recognises(cookie) != Some(true)).then(|| {
+            self.cookies().set_session(&session.cookie, self.expiry(&session.head).since(now))
+        });
+        Ok(Resumed { session, set_cookie })
+    }
+
+    /// The session as it is now, for a WebSocket that outlives its request. It doesn't count as
+    /// activity.
+    pub async fn follow(self: &Arc<Self>, session: &Session) -> Result<Arc<Session>, Denial> {
+        self.current(session.cookie.as_bytes(), Timestamp::now()).await
+    }
+
+    async fn current(
+        self: &Arc<Self>,
+        cookie: &[u8],
+        now: Timestamp,
+    ) -> Result<Arc<Session>, Denial> {
+        let session = self.open(cookie, now).await?;
+        match session.state.tokens.renewal {
+            Some(renewal) if now >= renewal.due => Box::pin(self.renew(session, renewal)).await,
+            _ => Ok(session),
+        }
+    }
+
+    /// The session behind a cookie, checked against sign-outs and lifetimes but not refreshed.
+    async fn open(&self, cookie: &[u8], now: Timestamp) -> Result<Arc<Session>, Denial> {
+        let stats = &self.realm.stats;
+        let session = match self.cache.get(record::id_in(cookie)) {
+            Some(warm)
+                if warm.recognises(cookie).is_some()
+                    && self.realm.still_holds(&warm.verified, now) =>
+            {
+                stats.cache_hits.fetch_add(1, Relaxed);
+                warm
+            }
+            cached => {
+                stats.cache_misses.fetch_add(1, Relaxed);
+                // Boxed, so that a warm request's future stays small.
+                Box::pin(self.load(cookie, cached, now)).await?
+            }
+        };
+        let seen = Timestamp::from_millis(session.activity.last_seen.load(Relaxed));
+        self.check_lifetimes(&session.head, seen, now)?;
+        Ok(session)
+    }
+
+    fn check_lifetimes(&self, head: &Head, seen: Timestamp, now: Timestamp) -> Result<(), Denial> {
+        if now >= self.expiry(head) {
+            return Err(signed_out("the session reached max_lifetime"));
+        }
+        if now.since(seen) >= self.settings.idle_timeout {
+            return Err(signed_out("the session reached idle_timeout"));
+        }
+        Ok(())
+    }
+
+    /// Whether a cookie's record of activity is old enough to renew. Other replicas, and this one
+    /// after a restart, judge idleness by it.
+    fn is_stale(&self, seen: Timestamp, now: Timestamp) -> bool {
+        now.since(seen) > (self.settings.idle_timeout / 10).min(Duration::from_secs(3600))
+    }
+
+    fn remember(&self, session: Session) -> Arc<Session> {
+        let session = Arc::new(session);
+        self.cache.insert(session.head.id.as_bytes().into(), session.clone());
+        session
+    }
+}

@@ -1,0 +1,224 @@
+//! What a session consists of, and its sealed forms in the cookie and the store.
+//!
+//! The cookie reads `<sealed envelope>.<session id>`. The id is in the clear to find the session
+//! in the cache, and is authenticated as the envelope's context. These types are a stored format:
+//! fields may be added with a default, and never renamed or removed.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use sidegate_core::mapping::Findings;
+use sidegate_core::{Denial, Identity, Purpose, Secret, Timestamp};
+use sidegate_store::{Key, Table, Transaction};
+
+use super::{Session, Sessions, signed_out};
+use crate::cookies::MAX_COOKIE_BYTES;
+use crate::provider::{MAX_HINT_BYTES, Person, TokenReply};
+
+const ID_CHARS: usize = 22;
+/// Sealed again with another time, the same state may deflate a few bytes worse.
+const SLACK: usize = 50;
+/// Tokens are renewed this long before they expire, or a fifth of their life if that is less.
+const MAX_LEAD: Duration = Duration::from_secs(60);
+
+/// Fixed at login.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Head {
+    pub id: String,
+    pub provider: String,
+    pub client_id: String,
+    pub user: String,
+    pub provider_session: Option<String>,
+    /// The id of the store that knows of this session's sign-out.
+    pub store: Option<String>,
+    pub created: Timestamp,
+    pub expires: Timestamp,
+}
+
+/// Replaced by each refresh.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct State {
+    pub generation: u32,
+    pub identity: Arc<Identity>,
+    pub mapped_at: Timestamp,
+    pub id_findings: Option<Findings>,
+    pub tokens: Tokens,
+    /// Why the provider ended the session. It holds for this generation only, so a replica that
+    /// lost a race without a shared store doesn't end the winner's.
+    pub ended: Option<String>,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct Tokens {
+    pub refresh_token: Option<Secret>,
+    pub access_token: Option<Secret>,
+    pub id_token: Option<Secret>,
+    pub access_expires: Option<Timestamp>,
+    /// `None` if the session doesn't depend on the tokens' life.
+    pub renewal: Option<Renewal>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Renewal {
+    pub due: Timestamp,
+    pub expires: Timestamp,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Envelope {
+    pub head: Arc<Head>,
+    pub seen: Timestamp,
+    /// `None` if it is too large, and in the store.
+    pub state: Option<Arc<State>>,
+}
+
+/// What the config has a use for.
+#[derive(Clone, Copy)]
+pub(super) struct Keep {
+    pub refresh: bool,
+    pub tokens: bool,
+    pub hint: bool,
+}
+
+impl Renewal {
+    fn after(life: Duration, now: Timestamp) -> Self {
+        let life = life.max(Duration::from_secs(1));
+        Self { due: now + life - (life / 5).min(MAX_LEAD), expires: now + life }
+    }
+}
+
+impl State {
+    pub fn first(reply: TokenReply, person: Person, keep: Keep, now: Timestamp) -> Self {
+        Self::new(0, &Tokens::default(), reply, person, keep, now)
+    }
+
+    pub fn next(&self, reply: TokenReply, person: Person, keep: Keep, now: Timestamp) -> Self {
+        Self::new(self.generation.saturating_add(1), &self.tokens, reply, person, keep, now)
+    }
+
+    fn new(
+        generation: u32,
+        before: &Tokens,
+        reply: TokenReply,
+        person: Person,
+        keep: Keep,
+        now: Timestamp,
+    ) -> Self {
+        // By the provider's own clock where it can be, which needn't agree with ours.
+        let id_life = person
+            .id_token
+            .and_then(|token| Some(token.time("exp")?.since(token.time("iat").unwrap_or(now))));
+        let refresh_token =
+            reply.refresh_token.or(before.refresh_token.clone()).filter(|_| keep.refresh);
+        let life = match refresh_token {
+            Some(_) => reply.expires_in.into_iter().chain(id_life).min(),
+            None => reply.expires_in.or(id_life),
+        };
+        let id_token = reply.id_token.or(before.id_token.clone());
+        Self {
+            generation,
+            identity: Arc::new(person.identity),
+            mapped_at: now,
+            id_findings: person.id_findings.filter(|_| refresh_token.is_some()),
+            tokens: Tokens {
+                refresh_token,
+                access_token: keep.tokens.then_some(reply.access_token),
+                id_token: id_token.filter(|token| {
+                    keep.tokens || keep.hint && token.expose().len() <= MAX_HINT_BYTES
+                }),
+                access_expires: reply.expires_in.map(|life| now + life),
+                renewal: life.filter(|_| keep.refresh).map(|life| Renewal::after(life, now)),
+            },
+            ended: None,
+        }
+    }
+}
+
+impl Tokens {
+    pub fn bytes(&self) -> usize {
+        [&self.refresh_token, &self.access_token, &self.id_token]
+            .into_iter()
+            .flatten()
+            .map(|token| token.expose().len())
+            .sum()
+    }
+}
+
+pub(super) fn id_in(cookie: &[u8]) -> &[u8] {
+    &cookie[cookie.len().saturating_sub(ID_CHARS)..]
+}
+
+pub(super) fn state_key(head: &Head) -> Key {
+    Table::Sessions.key(&head.id)
+}
+
+impl Sessions {
+    fn seal_cookie(&self, head: &Arc<Head>, state: Option<&Arc<State>>, seen: Timestamp) -> String {
+        let envelope = Envelope { head: head.clone(), seen, state: state.cloned() };
+        format!(
+            "{}.{}",
+            self.realm.keys.seal_record(Purpose::Session, &head.id, &envelope),
+            head.id
+        )
+    }
+
+    /// A cookie's value, and whether `state` fitted into it. If not, it must be in the store.
+    pub(super) fn fitted_cookie(
+        &self,
+        head: &Arc<Head>,
+        state: &Arc<State>,
+        seen: Timestamp,
+    ) -> (String, bool) {
+        let whole = self.seal_cookie(head, Some(state), seen);
+        match self.cookies().set_session(&whole, super::MAX_LIFETIME).len() + SLACK
+            <= MAX_COOKIE_BYTES
+        {
+            true => (whole, true),
+            false => (self.seal_cookie(head, None, seen), false),
+        }
+    }
+
+    pub(super) fn open_cookie(&self, cookie: &[u8]) -> Result<Envelope, Denial> {
+        let text = str::from_utf8(cookie).ok().filter(|text| text.len() <= 2 * MAX_COOKIE_BYTES);
+        let (sealed, id) = text
+            .and_then(|text| text.rsplit_once('.'))
+            .ok_or_else(|| signed_out("the cookie is malformed"))?;
+        let opened = self.realm.keys.open_record(Purpose::Session, id, sealed);
+        opened.map_err(|error| signed_out(format!("the cookie does not open: {error}")))
+    }
+
+    /// Gives `session` a cookie that records activity at `seen`.
+    pub(super) fn with_new_cookie(&self, mut session: Session, seen: Timestamp) -> Session {
+        let cookie = match session.in_store {
+            true => self.fitted_cookie(&session.head, &session.state, seen).0,
+            false => self.seal_cookie(&session.head, Some(&session.state), seen),
+        };
+        session.other_cookie = Some((std::mem::replace(&mut session.cookie, cookie.into()), false));
+        session.cookie_seen = seen;
+        session
+    }
+
+    pub(super) fn put_state(
+        &self,
+        changes: Transaction,
+        head: &Head,
+        state: &State,
+    ) -> Transaction {
+        let row = self.realm.keys.seal_record(Purpose::Store, &head.id, state);
+        changes.put(&state_key(head), &row, Some(head.expires))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn renewal_is_due_in_the_last_fifth_and_the_last_minute() {
+        for (life, due) in [(5, 4), (100, 80), (3600, 3540)] {
+            let renewal = Renewal::after(Duration::from_secs(life), Timestamp::default());
+            assert_eq!((renewal.due.secs(), renewal.expires.secs()), (due, life));
+        }
+    }
+}

@@ -1,0 +1,57 @@
+//! Counting attempts in fixed windows.
+
+use std::hash::Hash;
+use std::net::{IpAddr, Ipv6Addr};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::time::Duration;
+
+use moka::policy::EvictionPolicy;
+use moka::sync::Cache;
+use sidegate_core::{Denial, Reason};
+
+pub const WINDOW: Duration = Duration::from_secs(60);
+const MAX_TRACKED: u64 = 20_000;
+
+pub struct Throttle<K> {
+    counts: Cache<K, Arc<AtomicU32>>,
+    limit: u32,
+}
+
+impl<K: Hash + Eq + Send + Sync + 'static> Throttle<K> {
+    pub fn per_minute(limit: u32) -> Self {
+        // The default policy would refuse to track newcomers once full.
+        let counts = Cache::builder().eviction_policy(EvictionPolicy::lru());
+        Self { counts: counts.max_capacity(MAX_TRACKED).time_to_live(WINDOW).build(), limit }
+    }
+
+    /// Counts an attempt, and refuses one that is over the limit.
+    pub fn attempt(&self, key: K) -> Result<(), Denial> {
+        self.allow(self.counts.get_with(key, Arc::default).fetch_add(1, Relaxed) < self.limit)
+    }
+
+    pub fn check(&self, key: &K) -> Result<(), Denial> {
+        self.allow(self.counts.get(key).is_none_or(|count| count.load(Relaxed) < self.limit))
+    }
+
+    /// Takes back an attempt that turned out well.
+    pub fn forgive(&self, key: &K) {
+        if let Some(count) = self.counts.get(key) {
+            _ = count.fetch_update(Relaxed, Relaxed, |count| count.checked_sub(1));
+        }
+    }
+
+    fn allow(&self, allowed: bool) -> Result<(), Denial> {
+        allowed
+            .then_some(())
+            .ok_or_else(|| Reason::TooManyAttempts.because("Too many attempts; wait a minute"))
+    }
+}
+
+/// What counts as one caller's address: whoever has one IPv6 address has its whole /64.
+pub fn network(address: IpAddr) -> IpAddr {
+    match address {
+        IpAddr::V4(_) => address,
+        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+    }
+}

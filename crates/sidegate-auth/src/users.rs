@@ -1,0 +1,180 @@
+//! Who has signed in before, and whose each login and email is.
+//!
+//! The app finds an account by login or email, so each belongs for good to the first issuer and
+//! subject that used it.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use sidegate_core::identity::fold_name;
+use sidegate_core::{Denial, Identity, Reason, Timestamp};
+use sidegate_store::{Key, Store, StoreError, Table, Transaction, decode, encode};
+
+use crate::Realm;
+use crate::provider::ProviderSettings;
+use crate::session::sign_outs;
+
+/// How stale `last_seen` may get, which spares the store a write for every refresh.
+const SEEN_PRECISION: Duration = Duration::from_secs(3600);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct User {
+    pub id: String,
+    pub provider: String,
+    pub issuer: String,
+    pub subject: String,
+    pub login: String,
+    pub email: Option<String>,
+    /// Every login and email that they own, folded.
+    pub names: BTreeSet<String>,
+    pub last_seen: Timestamp,
+}
+
+#[derive(PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Holder {
+    /// `sidegate users add` keeps the name for whoever first brings it.
+    Invited,
+    User(String),
+}
+
+fn name_key(name: &str) -> Key {
+    Table::Names.key(fold_name(name))
+}
+
+/// Records a person whom the mapping admitted, unless they are unknown where that matters or a
+/// name of theirs is someone else's.
+pub(crate) async fn admit(
+    realm: &Realm,
+    provider: &ProviderSettings,
+    identity: &Identity,
+) -> Result<(), Denial> {
+    realm.store.retry(|| try_admit(realm, provider, identity)).await
+}
+
+async fn try_admit(
+    realm: &Realm,
+    provider: &ProviderSettings,
+    identity: &Identity,
+) -> Result<Option<()>, Denial> {
+    let (id, now) = (identity.user_id(), Timestamp::now());
+    let user_key = Table::Users.key(&id);
+    let email = identity.email.as_ref().unwrap_or(&identity.login);
+    let keys = [name_key(&identity.login), name_key(email)];
+    let [user_row, rows @ ..] = realm.store.read([&user_key, &keys[0], &keys[1]]).await?;
+    let before: Option<User> = user_row.as_deref().map(decode).transpose()?;
+    let holders = rows.iter().map(|row| row.as_deref().map(decode).transpose());
+    let holders: Vec<Option<Holder>> = holders.collect::<Result<_, _>>()?;
+    let invited = holders.contains(&Some(Holder::Invited));
+
+    let refuse = |message: String| Reason::NotAdmitted.because(message);
+    let mut known = before.is_some() || invited;
+    let mut names = before.as_ref().map(|user| user.names.clone()).unwrap_or_default();
+    let mut changes = Transaction::new().expect(&user_key, user_row.as_deref());
+    for ((key, row), holder) in keys.iter().zip(&rows).zip(holders) {
+        let name = key.name();
+        match holder {
+            Some(Holder::User(owner)) if owner == id => continue,
+            Some(Holder::User(_)) if realm.oauth_allow_insecure_email_lookup => {
+                known = true;
+                continue;
+            }
+            Some(Holder::User(owner)) => {
+                let message =
+                    format!("{name:?} belongs to another account, which signed in with it first");
+                return Err(refuse(message).with_detail(format!(
+                    "`sidegate users forget` releases it from user {owner}"
+                )));
+            }
+            Some(Holder::Invited) | None => {}
+        }
+        if let Some(account) = realm.directory.account(name).await? {
+            if account.server_admin && !invited {
+                return Err(refuse(format!(
+                    "{name:?} is a server admin in Grafana, and `sidegate users add` has not allowed taking it over"
+                )));
+            }
+            known = true;
+        }
+        names.insert(name.to_owned());
+        changes =
+            changes.expect(key, row.as_deref()).put(key, &encode(&Holder::User(id.clone())), None);
+    }
+    if !known && !provider.allow_sign_up {
+        return Err(refuse(format!(
+            "{:?} is not a known user, and allow_sign_up is off",
+            identity.login
+        )));
+    }
+    let seen_lately =
+        before.as_ref().map(|user| user.last_seen).filter(|seen| now.since(*seen) < SEEN_PRECISION);
+    let user = User {
+        id,
+        provider: provider.id.clone(),
+        issuer: identity.issuer.clone(),
+        subject: identity.subject.clone(),
+        login: identity.login.clone(),
+        email: identity.email.clone(),
+        names,
+        last_seen: seen_lately.unwrap_or(now),
+    };
+    let done = before.as_ref() == Some(&user)
+        || realm.store.commit(&changes.put(&user_key, &encode(&user), None)).await?;
+    Ok(done.then_some(()))
+}
+
+/// The users by login, and the names that are invited but not yet taken.
+pub async fn list(store: &Store) -> Result<(Vec<User>, Vec<String>), StoreError> {
+    let rows = store.scan(Table::Users).await?;
+    let mut users = rows.iter().map(|(_, row)| decode(row)).collect::<Result<Vec<User>, _>>()?;
+    users.sort_by(|a, b| a.login.cmp(&b.login));
+    let names = store.scan(Table::Names).await?.into_iter();
+    let invited =
+        names.filter(|(_, row)| decode(row).is_ok_and(|holder: Holder| holder == Holder::Invited));
+    Ok((users, invited.map(|(name, _)| name).collect()))
+}
+
+/// The user who owns a login or email, or who has this id.
+pub async fn find(store: &Store, name: &str) -> Result<Option<User>, StoreError> {
+    let id = match store.get(&name_key(name)).await?.as_deref().map(decode).transpose()? {
+        Some(Holder::User(id)) => id,
+        _ => name.to_owned(),
+    };
+    store.get(&Table::Users.key(id)).await?.as_deref().map(decode).transpose()
+}
+
+/// Invites a login or email. False if it is invited or owned already.
+pub async fn invite(store: &Store, name: &str) -> Result<bool, StoreError> {
+    let key = name_key(name);
+    store
+        .commit(&Transaction::new().expect(&key, None).put(&key, &encode(&Holder::Invited), None))
+        .await
+}
+
+/// Forgets an invitation, or a user with all their names and sessions. False if there is neither.
+pub async fn forget(store: &Store, name: &str) -> Result<bool, StoreError> {
+    store
+        .retry(|| async move {
+            let Some(user) = find(store, name).await? else {
+                let (key, invited) = (name_key(name), encode(&Holder::Invited));
+                return store
+                    .commit(&Transaction::new().expect(&key, Some(&invited)).delete(&key))
+                    .await
+                    .map(Some);
+            };
+            let key = Table::Users.key(&user.id);
+            let Some(row) =
+                store.get(&key).await?.filter(|row| decode(row).is_ok_and(|now: User| now == user))
+            else {
+                return Ok(None);
+            };
+            let changes = sign_outs::of_user(&user.id).expect(&key, Some(&row)).delete(&key);
+            let changes = user
+                .names
+                .iter()
+                .fold(changes, |changes, name| changes.delete(&Table::Names.key(name)));
+            Ok(store.commit(&changes).await?.then_some(true))
+        })
+        .await
+}
