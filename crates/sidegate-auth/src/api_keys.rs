@@ -255,7 +255,7 @@ impl ApiKeys {
         tracing::info!(target: "audit", by = author, id, org = key.org, name = key.name, "API key deleted");
         // The key is dead already, so the app's being down must not fail its deletion.
         if let Err(error) = self.realm.directory.withdraw(&key.identity()).await {
-            tracing::warn!(id, %error, "the deleted key's account still has its access in Grafana");
+            tracing::warn!(id, %error, "the deleted key's account keeps its access in Grafana for now");
         }
         Ok(())
     }

@@ -25,12 +25,13 @@ pub struct Account {
 #[async_trait::async_trait]
 pub trait Directory: Send + Sync {
     /// The standing of an identity that was mapped at `mapped_at`. A directory that keeps the
-    /// app in line does so before it answers.
-    async fn standing(
-        &self,
-        identity: &Arc<Identity>,
-        mapped_at: Timestamp,
-    ) -> Result<Standing, Denial>;
+    /// app in line does so before it answers, and may rely on what it did last time.
+    async fn standing(&self, identity: &Arc<Identity>, mapped_at: Timestamp) -> Result<Standing, Denial>;
+
+    /// As `standing`, for someone who has just signed in: it relies on nothing from last time.
+    async fn welcome(&self, identity: &Arc<Identity>, mapped_at: Timestamp) -> Result<Standing, Denial> {
+        self.standing(identity, mapped_at).await
+    }
 
     /// The account that a login or email would adopt.
     async fn account(&self, name: &str) -> Result<Option<Account>, Denial>;

@@ -195,7 +195,7 @@ impl Sessions {
         let head = Arc::new(Head {
             id: random_id(),
             provider: provider.settings.id.clone(),
-            client_id: provider.settings.client_id.clone(),
+            binding: provider.settings.binding(),
             user: person.identity.user_id(),
             provider_session: sid
                 .map(|sid| sign_outs::provider_session(&person.identity.issuer, &sid)),
@@ -204,7 +204,7 @@ impl Sessions {
             expires: now + self.settings.max_lifetime,
         });
         let state = Arc::new(State::first(reply, person, self.keep(provider).await, now));
-        realm.directory.standing(&state.identity, state.mapped_at).await?;
+        realm.directory.welcome(&state.identity, state.mapped_at).await?;
         let (cookie, fits) = self.fitted_cookie(&head, &state, now);
         if !fits {
             realm.store.commit(&self.put_state(Transaction::new(), &head, &state)).await?;

@@ -3,15 +3,19 @@
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::body::{Frame, Incoming, SizeHint};
 use parking_lot::Mutex;
+use sidegate_core::{Denial, Reason};
 use tokio::time::Instant;
 
 use crate::client::Lease;
+
+const READ_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
@@ -67,6 +71,18 @@ impl Body {
             Kind::Empty => Some(Self::default()),
             Kind::Whole(bytes) => Some(bytes.clone().into()),
             _ => None,
+        }
+    }
+
+    /// Reads a caller's body whole, within a size and a time.
+    pub async fn read_request(self, limit: usize) -> Result<Bytes, Denial> {
+        match tokio::time::timeout(READ_TIMEOUT, self.read(limit)).await {
+            Ok(Ok(bytes)) => Ok(bytes),
+            Ok(Err(error @ ReadError::TooLarge(_))) => Err(Reason::BodyTooLarge.because(error)),
+            Ok(Err(error)) => Err(Reason::BadRequest.because(error)),
+            Err(_) => {
+                Err(Reason::SlowCaller.because(format!("The body took more than {READ_TIMEOUT:?}")))
+            }
         }
     }
 

@@ -13,6 +13,7 @@ pub use hyper_util::client::proxy::matcher::Matcher as Proxies;
 use parking_lot::Mutex;
 pub(crate) use pool::Lease;
 pub use pool::Pool;
+use sidegate_core::{Denial, Reason};
 use url::{Origin, Position, Url};
 
 use self::connect::Connector;
@@ -22,6 +23,8 @@ use crate::tls::{ClientTls, TlsError};
 /// The most that [`Client::fetch`] reads, and the longest that it waits.
 pub const MAX_FETCH_BYTES: usize = 1 << 20;
 pub const FETCH_TIMEOUT: Duration = Duration::from_secs(10);
+pub const USER_AGENT: HeaderValue =
+    HeaderValue::from_static(concat!("sidegate/", env!("CARGO_PKG_VERSION")));
 const MAX_POOLS: usize = 64;
 
 /// None of these quotes a URL or a header, since either may hold a secret.
@@ -37,6 +40,18 @@ pub enum SendError {
     Broken(String),
     #[error("the reply is larger than {MAX_FETCH_BYTES} bytes")]
     TooLarge,
+}
+
+impl SendError {
+    /// The denial for a relayed request. `server` starts a sentence; `failed` is its kind of 502.
+    pub fn denial(&self, server: &str, failed: Reason) -> Denial {
+        match self {
+            Self::Timeout(_) => Reason::Timeout.because(format!("{server} did not answer in time")),
+            Self::CallerStalled => Reason::SlowCaller.because("The request's body stopped coming"),
+            _ => failed.because(format!("{server} could not be reached")),
+        }
+        .with_detail(self)
+    }
 }
 
 pub struct Client {
@@ -97,9 +112,9 @@ impl Client {
     pub async fn fetch(&self, fetch: Fetch) -> Result<Response<Bytes>, SendError> {
         let Fetch { method, url, mut headers, body, timeout } = fetch;
         let pool = self.pool(&url);
-        let agent = concat!("sidegate/", env!("CARGO_PKG_VERSION"));
+
         headers.entry(header::HOST).or_insert_with(|| pool.host().clone());
-        headers.entry(header::USER_AGENT).or_insert(HeaderValue::from_static(agent));
+        headers.entry(header::USER_AGENT).or_insert(USER_AGENT);
         headers.entry(header::ACCEPT).or_insert(HeaderValue::from_static("application/json"));
         let mut request = Request::new(body.into());
         *request.method_mut() = method;

@@ -20,7 +20,7 @@ pub fn members(
 
 /// A value that HTTP/2 won't index and `Debug` won't show.
 pub fn sensitive(text: &str) -> Option<HeaderValue> {
-    let mut value = HeaderValue::from_str(text).ok()?;
+    let mut value = HeaderValue::from_bytes(text.as_bytes()).ok()?;
     value.set_sensitive(true);
     Some(value)
 }
@@ -63,6 +63,23 @@ pub fn is_hop_by_hop(name: &HeaderName) -> bool {
             | "transfer-encoding"
             | "upgrade"
     )
+}
+
+/// Headers that no config may set, since they decide where a message ends.
+pub fn is_framing(name: &HeaderName) -> bool {
+    is_hop_by_hop(name) || name == header::CONTENT_LENGTH
+}
+
+/// Headers with which some servers let a caller swap the method or path that was checked.
+pub fn overrides_request(name: &HeaderName) -> bool {
+    const NAMES: [&str; 5] = [
+        "x-http-method-override",
+        "x-http-method",
+        "x-method-override",
+        "x-original-url",
+        "x-rewrite-url",
+    ];
+    NAMES.iter().any(|known| same_name(name.as_str(), known))
 }
 
 /// Removes the headers that concern one connection only, and those that `Connection` names.

@@ -77,6 +77,12 @@ impl<'a> Readings<'a> {
         std::iter::once(self.plain()).chain(self.others.iter().map(String::as_str))
     }
 
+    /// Whether any reading has a `..` segment, which could leave a base that is put before it.
+    pub fn climbs(&self) -> bool {
+        !self.others.is_empty()
+            && self.iter().any(|path| path.split('/').any(|segment| segment == ".."))
+    }
+
     /// What `judge` makes of the path, if it makes the same of every reading.
     pub fn agreed<'s, T: PartialEq>(&'s self, judge: impl Fn(&'s str) -> T) -> Option<T> {
         let verdict = judge(self.plain());
@@ -134,6 +140,14 @@ fn resolve_dots(path: &str) -> String {
 /// final slash; the empty prefix matches every path.
 pub fn beneath<'a>(path: &'a str, prefix: &str) -> Option<&'a str> {
     path.strip_prefix(prefix).filter(|rest| rest.is_empty() || rest.starts_with('/'))
+}
+
+/// As [`beneath`], for the servers to which `/Admin` is `/admin`.
+pub fn is_beneath_ignoring_case(path: &str, prefix: &str) -> bool {
+    path.as_bytes().split_at_checked(prefix.len()).is_some_and(|(start, rest)| {
+        rest.first().is_none_or(|next| *next == b'/')
+            && start.eq_ignore_ascii_case(prefix.as_bytes())
+    })
 }
 
 #[cfg(test)]

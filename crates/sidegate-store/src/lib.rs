@@ -159,6 +159,11 @@ impl Store {
         self.versions.is_up()
     }
 
+    /// Whether the store is up, or has been within `grace`.
+    pub fn was_up_within(&self, grace: Duration) -> bool {
+        self.is_up() || Timestamp::now().since(self.versions.followed_to()) < grace
+    }
+
     /// How many calls have failed.
     pub fn errors(&self) -> u64 {
         self.versions.errors()

@@ -62,8 +62,12 @@ impl Versions {
     }
 
     pub fn is_unchanged(&self, watch: &Watch, now: Timestamp, grace: Duration) -> bool {
-        let known_to = Timestamp::from_millis(self.followed_to.load(SeqCst)).max(watch.taken);
+        let known_to = self.followed_to().max(watch.taken);
         self.sum(&watch.counters) == watch.sum && now.since(known_to) <= grace
+    }
+
+    pub fn followed_to(&self) -> Timestamp {
+        Timestamp::from_millis(self.followed_to.load(SeqCst))
     }
 
     pub fn bump(&self, key: &str) {

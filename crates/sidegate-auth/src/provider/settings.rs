@@ -2,6 +2,7 @@
 
 use sidegate_core::expression::Expression;
 use sidegate_core::mapping::Mapping;
+use sidegate_core::secret::digest;
 use sidegate_net::tls::ClientTls;
 use url::Url;
 
@@ -44,6 +45,19 @@ pub struct ProviderSettings {
     pub bearer_audience: Vec<String>,
     pub entra: Option<EntraSettings>,
     pub mapping: Mapping,
+}
+
+impl ProviderSettings {
+    /// The host to which the client's secret and users' refresh tokens go.
+    pub fn token_origin(&self) -> String {
+        let url = self.token_url.clone().or_else(|| self.issuer_url.as_ref()?.parse().ok());
+        url.map(|url| url.origin().ascii_serialization()).unwrap_or_default()
+    }
+
+    /// Sessions end when this changes, so that their tokens never reach another client or host.
+    pub(crate) fn binding(&self) -> String {
+        digest(&[&self.client_id, &self.token_origin()])[..16].to_owned()
+    }
 }
 
 /// How the client's id and secret reach the token endpoint.

@@ -86,9 +86,9 @@ impl Sessions {
 
     fn provider_of(&self, head: &Head) -> Result<&Arc<Provider>, Denial> {
         let provider = self.providers.get(&head.provider);
-        let provider = provider.filter(|provider| provider.settings.client_id == head.client_id);
+        let provider = provider.filter(|provider| provider.settings.binding() == head.binding);
         provider.ok_or_else(|| {
-            signed_out("the session's provider is gone, or has another client_id now")
+            signed_out("the session's provider is gone, or has another client_id or host now")
         })
     }
 

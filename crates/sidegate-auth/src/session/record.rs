@@ -27,7 +27,8 @@ const MAX_LEAD: Duration = Duration::from_secs(60);
 pub(super) struct Head {
     pub id: String,
     pub provider: String,
-    pub client_id: String,
+    /// See [`ProviderSettings::binding`](crate::provider::ProviderSettings::binding).
+    pub binding: String,
     pub user: String,
     pub provider_session: Option<String>,
     /// The id of the store that knows of this session's sign-out.
