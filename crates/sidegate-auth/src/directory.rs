@@ -26,10 +26,18 @@ pub struct Account {
 pub trait Directory: Send + Sync {
     /// The standing of an identity that was mapped at `mapped_at`. A directory that keeps the
     /// app in line does so before it answers, and may rely on what it did last time.
-    async fn standing(&self, identity: &Arc<Identity>, mapped_at: Timestamp) -> Result<Standing, Denial>;
+    async fn standing(
+        &self,
+        identity: &Arc<Identity>,
+        mapped_at: Timestamp,
+    ) -> Result<Standing, Denial>;
 
     /// As `standing`, for someone who has just signed in: it relies on nothing from last time.
-    async fn welcome(&self, identity: &Arc<Identity>, mapped_at: Timestamp) -> Result<Standing, Denial> {
+    async fn welcome(
+        &self,
+        identity: &Arc<Identity>,
+        mapped_at: Timestamp,
+    ) -> Result<Standing, Denial> {
         self.standing(identity, mapped_at).await
     }
 

@@ -148,7 +148,10 @@ impl IdentityHeaders {
 /// Text with control characters never gets this far: mapping and config refuse it.
 fn collect<const N: usize>(fields: [(Option<HeaderName>, Option<String>); N]) -> HeaderList {
     let header = |(name, text): (Option<HeaderName>, Option<String>)| {
-        Some((name?, HeaderValue::from_bytes(text.filter(|text| !text.is_empty())?.as_bytes()).ok()?))
+        Some((
+            name?,
+            HeaderValue::from_bytes(text.filter(|text| !text.is_empty())?.as_bytes()).ok()?,
+        ))
     };
     fields.into_iter().filter_map(header).collect()
 }

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
-use sidegate_core::mapping::Site;
 use sidegate_core::{Denial, Identity, KeyRing, Timestamp};
 use sidegate_store::{Store, Watch};
 use tokio_util::task::TaskTracker;
@@ -18,7 +17,6 @@ pub struct Realm {
     /// How long cached callers go on while the store is down.
     pub store_grace: Duration,
     pub keys: Arc<KeyRing>,
-    pub site: Arc<Site>,
     pub headers: Arc<IdentityHeaders>,
     pub directory: Arc<dyn Directory>,
     pub oauth_allow_insecure_email_lookup: bool,

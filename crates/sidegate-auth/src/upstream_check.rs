@@ -1,7 +1,6 @@
 //! Asking Grafana about credentials of its own: local and LDAP users, and service accounts.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use http::{HeaderValue, StatusCode, header};
 use serde_json::Value;
@@ -18,7 +17,7 @@ pub const SERVICE_ACCOUNT_PREFIX: &str = "glsa_";
 const MADE_UP_BEARER: &str = "Bearer glsa_00000000000000000000000000000000_00000000";
 
 pub struct UpstreamCheck {
-    pub client: Arc<Client>,
+    pub client: Client,
     /// Grafana's own root, ending in a slash.
     pub base: Url,
 }

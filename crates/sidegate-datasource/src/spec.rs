@@ -64,7 +64,32 @@ pub enum BodyTemplate {
     Object(Vec<(Template, BodyTemplate)>),
 }
 
+impl RouteSpec {
+    fn templates(&self) -> Vec<&Template> {
+        let mut all: Vec<_> =
+            self.url.iter().chain(self.headers.iter().map(|(_, content)| content)).collect();
+        all.extend(self.params.iter().flat_map(|(name, content)| [name, content]));
+        all.extend(self.body.iter().flat_map(BodyTemplate::templates));
+        for token in self.token_auth.iter().chain(&self.jwt_token_auth) {
+            all.extend(token.url.iter().chain(token.params.iter().map(|(_, value)| value)));
+        }
+        all
+    }
+}
+
 impl BodyTemplate {
+    fn templates(&self) -> Vec<&Template> {
+        match self {
+            Self::Fixed(_) => Vec::new(),
+            Self::Text(text) => vec![text],
+            Self::Array(items) => items.iter().flat_map(Self::templates).collect(),
+            Self::Object(fields) => fields
+                .iter()
+                .flat_map(|(name, value)| value.templates().into_iter().chain([name]))
+                .collect(),
+        }
+    }
+
     pub fn parse(body: &Value) -> Result<Self, TemplateError> {
         let entry = |(name, value): (&String, _)| Ok((name.parse()?, Self::parse(value)?));
         Ok(match body {
@@ -99,6 +124,20 @@ pub fn role_for_action(action: &str) -> Option<Role> {
 impl DataSourceSpec {
     pub fn passes_user_token(&self) -> bool {
         self.values.flag("oauthPassThru")
+    }
+
+    /// The keys of `secureJsonData` that anything draws on, set or not.
+    pub fn secrets_used(&self) -> Vec<String> {
+        let templates = self.routes.iter().flat_map(RouteSpec::templates);
+        let in_templates =
+            templates.flat_map(|template| template.keys("SecureJsonData")).map(str::to_owned);
+        let header_values = self.values.json.keys().filter_map(|key| {
+            Some(format!("httpHeaderValue{}", key.strip_prefix("httpHeaderName")?))
+        });
+        in_templates
+            .chain(header_values)
+            .chain(self.basic_auth_user.as_ref().map(|_| "basicAuthPassword".into()))
+            .collect()
     }
 
     /// Whether a key decides a host, TLS, or what of the caller's goes out. Only the file sets

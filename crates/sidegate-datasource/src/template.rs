@@ -167,16 +167,14 @@ impl Field {
 
     /// As the config spells it.
     fn key(&self) -> String {
-        let path = self.0.join(".");
-        path.replacen("SecureJsonData", "secureJsonData", 1).replacen(
-            "JsonData.",
-            "jsonData.",
-            usize::from(self.0[0] == "JsonData"),
-        )
+        match self.0.join(".") {
+            path if path == "URL" => "url".into(),
+            path => path[..1].to_lowercase() + &path[1..],
+        }
     }
 
-    fn is(&self, root: &str, key: &str) -> bool {
-        matches!(self.0.as_slice(), [first, second, ..] if first == root && second == key)
+    fn key_under(&self, root: &str) -> Option<&str> {
+        self.0.get(1).filter(|_| self.0[0] == root).map(String::as_str)
     }
 }
 
@@ -204,7 +202,12 @@ impl Template {
     }
 
     pub(crate) fn uses(&self, root: &str, key: &str) -> bool {
-        self.0.iter().any(|node| node.uses(root, key))
+        self.keys(root).contains(&key)
+    }
+
+    /// The keys under `root` that it mentions.
+    pub(crate) fn keys(&self, root: &str) -> Vec<&str> {
+        self.0.iter().flat_map(|node| node.keys(root)).collect()
     }
 
     /// Whether, as a URL, it could name another host for another value of this key.
@@ -240,12 +243,16 @@ impl Template {
 
 impl Node {
     fn uses(&self, root: &str, key: &str) -> bool {
+        self.keys(root).contains(&key)
+    }
+
+    fn keys(&self, root: &str) -> Vec<&str> {
         match self {
-            Self::Text(_) => false,
-            Self::Field { field, .. } => field.is(root, key),
+            Self::Text(_) => Vec::new(),
+            Self::Field { field, .. } => field.key_under(root).into_iter().collect(),
             Self::If { condition, then, otherwise } => {
-                condition.is(root, key)
-                    || then.iter().chain(otherwise).any(|node| node.uses(root, key))
+                let inside = then.iter().chain(otherwise).flat_map(|node| node.keys(root));
+                condition.key_under(root).into_iter().chain(inside).collect()
             }
         }
     }

@@ -57,7 +57,7 @@ pub fn server_config(pair: &KeyPair) -> Result<Arc<ServerConfig>, TlsError> {
 }
 
 impl ClientTls {
-    pub(crate) fn is_default(&self) -> bool {
+    pub fn is_default(&self) -> bool {
         self.ca.is_none() && self.identity.is_none() && !self.skip_verify
     }
 

@@ -1,0 +1,136 @@
+//! Everything that serves requests under one config. A reload builds a new one.
+
+use std::sync::Arc;
+
+use sidegate_auth::api_keys::ApiKeys;
+use sidegate_auth::basic::Passwords;
+use sidegate_auth::bearer::BearerTokens;
+use sidegate_auth::directory::{ConfiguredOrgs, Directory};
+use sidegate_auth::login::Logins;
+use sidegate_auth::provider::{Provider, Providers};
+use sidegate_auth::session::Sessions;
+use sidegate_auth::upstream_check::UpstreamCheck;
+use sidegate_auth::{Realm, Stats};
+use sidegate_net::client::Proxies;
+use sidegate_net::tls::TlsError;
+use sidegate_net::{Client, Pool};
+use sidegate_store::Store;
+use tokio_util::task::TaskTracker;
+
+use crate::config::{Config, ConfigError, GrafanaAddress};
+use crate::datasources::DataSources;
+use crate::grafana::Grafana;
+use crate::saved::Saved;
+
+pub struct App {
+    pub config: Config,
+    pub store: Arc<Store>,
+    pub providers: Providers,
+    pub sessions: Arc<Sessions>,
+    pub logins: Logins,
+    pub api_keys: ApiKeys,
+    pub passwords: Arc<Passwords>,
+    pub bearer: BearerTokens,
+    pub grafana: Option<Grafana>,
+    pub datasources: DataSources,
+    pub upstream: Option<Arc<Pool>>,
+    /// `None` until the store has said what was saved at run time. That may be stricter than the
+    /// file, so nobody is authenticated meanwhile.
+    pub saved: Option<Saved>,
+}
+
+/// What outlives a reload.
+#[derive(Clone, Default)]
+pub struct Lasting {
+    pub tasks: TaskTracker,
+    pub stats: Arc<Stats>,
+}
+
+impl From<TlsError> for ConfigError {
+    fn from(error: TlsError) -> Self {
+        Self::one(error)
+    }
+}
+
+impl App {
+    pub fn new(
+        config: Config,
+        saved: Option<Saved>,
+        store: Arc<Store>,
+        lasting: &Lasting,
+    ) -> Result<Self, ConfigError> {
+        let proxies = Arc::new(Proxies::from_env());
+        let enabled = config.providers.iter().filter_map(|entry| entry.settings.clone());
+        let providers =
+            enabled.map(|settings| Provider::new(settings, proxies.clone()).map(Arc::new));
+        let providers = Providers(providers.collect::<Result<_, _>>()?);
+        let grafana = config
+            .grafana
+            .as_ref()
+            .map(|settings| Grafana::new(settings, &config, &store, &lasting.tasks))
+            .transpose()?;
+        let directory: Arc<dyn Directory> = match &grafana {
+            Some(grafana) => Arc::new(grafana.clone()),
+            None => {
+                Arc::new(ConfiguredOrgs { site: config.site.clone(), known: config.known_orgs() })
+            }
+        };
+        let realm = Arc::new(Realm {
+            store: store.clone(),
+            store_grace: config.store.outage_grace,
+            keys: config.keys.clone(),
+            headers: config.upstream.headers.clone(),
+            directory,
+            oauth_allow_insecure_email_lookup: config.auth.oauth_allow_insecure_email_lookup,
+            tasks: lasting.tasks.clone(),
+            stats: lasting.stats.clone(),
+        });
+        let upstream_check = |at: &GrafanaAddress| {
+            Client::new(&at.tls, None).map(|client| UpstreamCheck { client, base: at.base.clone() })
+        };
+        let upstream_check = config.basic.verify_at.as_ref().map(upstream_check).transpose()?;
+        let upstream = config.upstream.target.as_ref().map(|target| {
+            Client::new(&target.api.tls, None).map(|client| client.pool(&target.url))
+        });
+        let sessions =
+            Arc::new(Sessions::new(realm.clone(), config.session.clone(), providers.clone()));
+        Ok(Self {
+            logins: Logins::new(
+                realm.clone(),
+                sessions.clone(),
+                config.auth.max_sign_ins_per_minute,
+            ),
+            api_keys: ApiKeys::new(realm.clone(), config.auth.api_key_max_seconds_to_live),
+            passwords: Arc::new(Passwords::new(realm.clone(), &config.basic.users, upstream_check)),
+            bearer: BearerTokens::new(realm, providers.clone()),
+            datasources: DataSources::new(
+                &config.datasources,
+                saved.as_ref(),
+                &proxies,
+                &lasting.tasks,
+            )?,
+            upstream: upstream.transpose()?,
+            config,
+            store,
+            providers,
+            sessions,
+            grafana,
+            saved,
+        })
+    }
+
+    /// An absolute URL for one of sidegate's own paths, given without a leading slash.
+    pub fn url(&self, path: &str) -> String {
+        format!("{}{path}", self.config.server.root_url)
+    }
+
+    /// What the operator should know at start-up and from `check`.
+    pub fn warnings(&self) -> Vec<String> {
+        let mut warnings = self.config.warnings.clone();
+        warnings.extend(self.datasources.warnings.iter().cloned());
+        if self.providers.0.is_empty() {
+            warnings.push("no provider is enabled, so nobody can sign in with a browser".into());
+        }
+        warnings
+    }
+}

@@ -1,0 +1,181 @@
+//! The command line.
+
+mod check;
+mod explain;
+mod keys;
+mod secrets;
+mod serve;
+mod users;
+
+use std::fmt::Display;
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use sidegate_core::Denial;
+use sidegate_store::{Store, StoreError};
+
+use crate::app::App;
+use crate::config::{Config, ConfigError, Sources};
+use crate::saved::Saved;
+
+/// Single sign-on, API keys and a data source proxy in front of Grafana or any HTTP app.
+#[derive(Parser)]
+#[command(
+    name = "sidegate",
+    version,
+    after_help = "Exit codes: 0 success, 1 a negative answer or a failure, 2 bad usage or config."
+)]
+pub struct Cli {
+    /// The config file [default: sidegate.toml]
+    #[arg(long, short, global = true, env = "SIDEGATE_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the proxy
+    Serve,
+    /// Validate the config
+    Check {
+        /// Also try the providers, the upstream, the store and Grafana
+        #[arg(long)]
+        online: bool,
+    },
+    /// Show what a login with these claims gets, and why
+    Explain(explain::Arguments),
+    /// Print a config for grafana.ini, data source provisioning YAML and plugin.json files
+    Import {
+        #[arg(required = true, value_name = "FILE")]
+        files: Vec<PathBuf>,
+    },
+    /// Print a new session secret
+    Keygen,
+    /// Seal standard input as a $__enc{…} value for the config
+    Encrypt,
+    /// Manage API keys
+    #[command(subcommand)]
+    Keys(keys::Command),
+    /// Manage known users
+    #[command(subcommand)]
+    Users(users::Command),
+    /// Ask the running server whether it is ready
+    Healthcheck,
+}
+
+pub enum Failure {
+    /// Exit code 2.
+    Usage(String),
+    /// Exit code 1.
+    Failed(String),
+    /// Exit code 1, with the answer already printed.
+    Negative,
+}
+
+pub type Outcome = Result<(), Failure>;
+
+impl From<ConfigError> for Failure {
+    fn from(error: ConfigError) -> Self {
+        Self::Usage(error.0.join("\nerror: "))
+    }
+}
+
+impl From<StoreError> for Failure {
+    fn from(error: StoreError) -> Self {
+        Self::Failed(error.to_string())
+    }
+}
+
+impl From<Denial> for Failure {
+    fn from(denial: Denial) -> Self {
+        if denial.reason.status() == 400 {
+            Self::Usage(denial.to_string())
+        } else {
+            Self::Failed(denial.to_string())
+        }
+    }
+}
+
+impl Cli {
+    pub fn run(self) -> ExitCode {
+        let sources = Sources::from_process(self.config);
+        let outcome = match self.command {
+            Command::Serve => serve::run(sources),
+            Command::Check { online } => block_on(check::run(&sources, online)),
+            Command::Explain(arguments) => explain::run(&sources, &arguments),
+            Command::Import { files } => crate::import::run(&files),
+            Command::Keygen => secrets::keygen(),
+            Command::Encrypt => secrets::encrypt(&sources),
+            Command::Keys(command) => block_on(keys::run(&sources, command)),
+            Command::Users(command) => block_on(users::run(&sources, command)),
+            Command::Healthcheck => block_on(check::health(&sources)),
+        };
+        let (code, message) = match outcome {
+            Ok(()) => return ExitCode::SUCCESS,
+            Err(Failure::Negative) => return ExitCode::FAILURE,
+            Err(Failure::Failed(message)) => (1, message),
+            Err(Failure::Usage(message)) => (2, message),
+        };
+        tell(format_args!("error: {message}"));
+        ExitCode::from(code)
+    }
+}
+
+/// A line on standard output. Unlike `println!` it doesn't panic when a pipe closes.
+pub fn print(line: impl Display) -> Outcome {
+    writeln!(std::io::stdout(), "{line}")
+        .map_err(|error| Failure::Failed(format!("can't write the output: {error}")))
+}
+
+/// A line on standard error, where a failure has nowhere left to be reported.
+pub fn tell(line: impl Display) {
+    _ = writeln!(std::io::stderr(), "{line}");
+}
+
+fn runtime(workers: usize) -> Result<tokio::runtime::Runtime, Failure> {
+    let mut builder = match workers {
+        1 => tokio::runtime::Builder::new_current_thread(),
+        _ => tokio::runtime::Builder::new_multi_thread(),
+    };
+    let built = builder.worker_threads(workers).max_blocking_threads(32).enable_all().build();
+    built.map_err(|error| Failure::Failed(format!("can't start: {error}")))
+}
+
+fn block_on(work: impl Future<Output = Outcome>) -> Outcome {
+    runtime(1)?.block_on(work)
+}
+
+/// The app on the server's own store, for the commands that manage it.
+fn open_app(sources: &Sources) -> Result<App, Failure> {
+    let config = Config::read(sources, &Saved::default())?;
+    if !config.store.location.is_durable() {
+        return Err(Failure::Failed("[store] path is \":memory:\", which keeps nothing and which no command can reach; use a file or Redis".into()));
+    }
+    crate::logging::start(config.log);
+    let store = Store::open(&config.store.location)?;
+    Ok(App::new(config, None, store, &Default::default())?)
+}
+
+/// Columns padded to their widest cell.
+fn print_table<const N: usize>(
+    titles: [&str; N],
+    rows: impl Iterator<Item = [String; N]>,
+) -> Outcome {
+    let rows: Vec<_> = [titles.map(String::from)].into_iter().chain(rows).collect();
+    let widths: [usize; N] = std::array::from_fn(|column| {
+        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
+    });
+    rows.iter().try_for_each(|row| {
+        print(
+            row.iter()
+                .zip(widths)
+                .map(|(cell, width)| format!("{cell:width$}"))
+                .collect::<Vec<_>>()
+                .join("  ")
+                .trim_end(),
+        )
+    })
+}

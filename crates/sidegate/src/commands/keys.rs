@@ -1,0 +1,81 @@
+//! `sidegate keys`.
+
+use clap::Subcommand;
+use sidegate_auth::api_keys::NewKey;
+use sidegate_core::{OrgId, Role, Timestamp};
+
+use super::{Outcome, open_app, print, print_table};
+use crate::config::Sources;
+
+const AUTHOR: &str = "command line";
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Make a key and print it. It can't be shown again.
+    Create {
+        #[arg(long)]
+        name: String,
+        /// Viewer, Editor or Admin
+        #[arg(long, default_value = "Viewer")]
+        role: Role,
+        /// [default: auto_assign_org_id]
+        #[arg(long, value_name = "ID", value_parser = clap::value_parser!(u64).range(1..))]
+        org: Option<OrgId>,
+        /// 0 never expires
+        #[arg(long, default_value_t = 0, value_name = "SECONDS")]
+        seconds_to_live: i64,
+    },
+    /// List keys, expired ones too
+    List {
+        /// Only this org's
+        #[arg(long, value_name = "ID")]
+        org: Option<OrgId>,
+    },
+    /// Delete a key by its id
+    Delete { id: u64 },
+}
+
+pub async fn run(sources: &Sources, command: Command) -> Outcome {
+    let app = open_app(sources)?;
+    match command {
+        Command::Create { name, role, org, seconds_to_live } => {
+            let org = org.unwrap_or(app.config.site.default_org);
+            let new = NewKey {
+                org,
+                name: &name,
+                role: role.as_str(),
+                seconds_to_live,
+                author: AUTHOR,
+                author_role: Role::Admin,
+            };
+            print(app.api_keys.create(new).await?.1.expose())
+        }
+        Command::List { org } => {
+            let time =
+                |time: Option<Timestamp>| time.map_or("never".into(), |time| time.to_string());
+            let keys = app.api_keys.list(org).await?.into_iter();
+            let rows = keys.map(|key| {
+                [
+                    key.id.to_string(),
+                    key.org.to_string(),
+                    key.name,
+                    key.role.to_string(),
+                    time(key.expires),
+                    time(key.last_used),
+                    key.created_by,
+                ]
+            });
+            print_table(["ID", "ORG", "NAME", "ROLE", "EXPIRES", "LAST USED", "MADE BY"], rows)
+        }
+        Command::Delete { id } => {
+            let deleted = app.api_keys.delete(None, id, AUTHOR).await;
+            Ok(deleted.map_err(|denial| {
+                if denial.is_outage() {
+                    denial
+                } else {
+                    denial.with_detail(format!("there is no key {id}"))
+                }
+            })?)
+        }
+    }
+}

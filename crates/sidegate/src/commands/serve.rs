@@ -1,0 +1,101 @@
+//! `sidegate serve`.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use sidegate_net::listener::{self, Drain, Limits};
+use sidegate_store::Store;
+use tokio::net::TcpListener;
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::{Failure, Outcome, runtime};
+use crate::config::{Config, Sources};
+use crate::gate::Gate;
+use crate::ops::Ops;
+use crate::{logging, upkeep};
+
+pub fn run(sources: Sources) -> Outcome {
+    let config = Config::read(&sources, &Default::default())?;
+    logging::start(config.log);
+    let runtime = runtime(config.server.sockets.workers)?;
+    let outcome = runtime.block_on(serve(sources, config));
+    // A stuck name lookup must not hold up the exit.
+    runtime.shutdown_background();
+    outcome
+}
+
+fn bind(setting: &str, address: SocketAddr) -> Result<(TcpListener, SocketAddr), Failure> {
+    let bound = listener::bind(address)
+        .and_then(|listener| listener.local_addr().map(|address| (listener, address)));
+    bound.map_err(|error| {
+        Failure::Failed(format!("[server] {setting}: can't listen on {address}: {error}"))
+    })
+}
+
+async fn serve(sources: Sources, config: Config) -> Outcome {
+    let listen_for = |kind| {
+        signal(kind).map_err(|error| Failure::Failed(format!("can't handle signals: {error}")))
+    };
+    let (mut terminate, mut interrupt) =
+        (listen_for(SignalKind::terminate())?, listen_for(SignalKind::interrupt())?);
+    let hangups = listen_for(SignalKind::hangup())?;
+    let (sockets, store) = (config.server.sockets.clone(), Store::open(&config.store.location)?);
+    let gate = Gate::start(sources, config, store).await?;
+    gate.app.load().warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+
+    let (main, address) = bind("listen", sockets.listen)?;
+    let ops = match bind("ops_listen", sockets.ops_address()) {
+        Err(_) if sockets.ops_listen.is_none() => {
+            tracing::warn!(
+                "{} is taken, so health and metrics are not served; set [server] ops_listen",
+                sockets.ops_address()
+            );
+            None
+        }
+        bound => Some(bound?),
+    };
+    let ops_address = ops.map(|(listener, address)| {
+        // It answers until the process ends, so that probes see "not ready" during the drain.
+        let limits = Limits { max_connections: 256, ..Limits::default() };
+        tokio::spawn(listener::serve(
+            listener,
+            Arc::new(Ops(gate.clone())),
+            limits,
+            Drain::default(),
+        ));
+        address.to_string()
+    });
+    gate.drain.tasks.spawn(listener::serve(main, gate.clone(), sockets.limits, gate.drain.clone()));
+    upkeep::start(&gate, hangups);
+    let (version, root_url) = (env!("CARGO_PKG_VERSION"), gate.app.load().url(""));
+    tracing::info!(version, listen = %address, ops_listen = ops_address, root_url, "listening");
+
+    let mut stop = async || {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    };
+    stop().await;
+    tokio::select! {
+        () = drain(&gate) => {}
+        () = stop() => tracing::warn!("stopping at once, at a second signal"),
+    }
+    Ok(())
+}
+
+async fn drain(gate: &Gate) {
+    let server = &gate.app.load_full().config.server;
+    tracing::info!("draining");
+    gate.stopping.store(true, Relaxed);
+    tokio::time::sleep(server.shutdown_delay).await;
+    gate.drain.signal.cancel();
+    gate.drain.tasks.close();
+    match tokio::time::timeout(server.shutdown_timeout, gate.drain.tasks.wait()).await {
+        Ok(()) => tracing::info!("stopped"),
+        Err(_) => {
+            tracing::warn!(unfinished = gate.drain.tasks.len(), "stopped at shutdown_timeout")
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! `[grafana]`.
+
+use std::collections::BTreeSet;
+
+use sidegate_core::mapping::Site;
+use sidegate_core::{OrgRef, Secret};
+
+use super::section::Section;
+use super::{GrafanaAddress, Upstream};
+
+#[derive(Clone)]
+pub struct GrafanaSettings {
+    pub address: GrafanaAddress,
+    pub admin_user: String,
+    pub admin_password: Secret,
+    pub teams: Vec<Team>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Team {
+    pub org: OrgRef,
+    pub name: String,
+    pub groups: BTreeSet<String>,
+}
+
+pub fn read(
+    grafana: &Section,
+    upstream: &Upstream,
+    site: &Site,
+    durable_store: bool,
+) -> Option<GrafanaSettings> {
+    if !grafana.is_present("admin_user") {
+        return None;
+    }
+    let (url, tls) = (grafana.url("url"), grafana.client_tls());
+    if url.is_none() && !tls.is_default() {
+        grafana.error(
+            "url",
+            "the tls_* settings here need this; without it those of [upstream] apply",
+        );
+    }
+    let address = url
+        .map(|url| GrafanaAddress::new(url, "", tls))
+        .or_else(|| Some(upstream.target.as_ref()?.api.clone()));
+    let address = grafana.required("url", address);
+    let admin_user = grafana.required("admin_user", grafana.line("admin_user"));
+    let admin_password = grafana.required("admin_password", grafana.secret("admin_password"));
+    if !durable_store {
+        grafana.error(
+            "admin_user",
+            "[grafana] must remember whose account is whose, so [store] can't be \":memory:\"",
+        );
+    }
+    if upstream.headers.names.user.is_none() {
+        grafana
+            .error("admin_user", "[grafana] needs the user header, which [upstream.headers] drops");
+    }
+    let teams = grafana.tables("teams").iter().filter_map(|team| read_team(team, site)).collect();
+    Some(GrafanaSettings {
+        address: address?,
+        admin_user: admin_user?,
+        admin_password: admin_password?,
+        teams,
+    })
+}
+
+fn read_team(team: &Section, site: &Site) -> Option<Team> {
+    let org = team.convert("org", |text| match OrgRef::from(text.to_owned()) {
+        OrgRef::All | OrgRef::Id(0) => Err("name one org, by id or by name"),
+        org => Ok(org),
+    });
+    let name = team.required("team", team.line("team"));
+    let groups = team.required("groups", team.optional_list("groups"));
+    Some(Team {
+        org: org.unwrap_or(OrgRef::Id(site.default_org)),
+        name: name?,
+        groups: groups?.into_iter().collect(),
+    })
+}

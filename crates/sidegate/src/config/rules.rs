@@ -1,0 +1,101 @@
+//! `[[rules]]`.
+
+use std::collections::BTreeMap;
+
+use http::Method;
+use sidegate_core::OrgId;
+use sidegate_net::hosts::HostPattern;
+use sidegate_net::path::{Readings, beneath};
+
+use super::section::Section;
+use super::{Server, read_org};
+use crate::rules::{Need, Rule, Rules};
+
+pub fn read(
+    root: &Section,
+    server: &Server,
+    default_org: OrgId,
+    orgs: &BTreeMap<String, OrgId>,
+) -> Rules {
+    let rules = root.tables("rules");
+    Rules::new(
+        rules
+            .iter()
+            .zip(1..)
+            .map(|(rule, number)| read_rule(rule, number, server, default_org, orgs))
+            .collect(),
+    )
+}
+
+fn read_rule(
+    rule: &Section,
+    number: usize,
+    server: &Server,
+    default_org: OrgId,
+    orgs: &BTreeMap<String, OrgId>,
+) -> Rule {
+    let path = rule.convert("path", prefix);
+    let host = rule.convert("host", |text| match text.parse::<HostPattern>()? {
+        host if host.port.is_some() => {
+            Err("a rule matches a host on any port; leave the port out".to_owned())
+        }
+        host => Ok(host),
+    });
+    let exact = rule.flag("exact", false);
+    let methods = rule.list_of("methods", method);
+    let (public, role, org) =
+        (rule.flag("public", false), rule.parse("role"), read_org(rule, "org", orgs));
+    let groups = rule.optional_list("groups");
+    if public && (role.is_some() || groups.is_some()) {
+        rule.error("public", "a public rule can't also ask for a role or groups");
+    }
+    if org.is_some() && role.is_none() {
+        rule.error("org", "this says where `role` is needed, and the rule has no role");
+    }
+    if groups.as_ref().map_or(rule.keys().contains(&"groups".into()), Vec::is_empty) {
+        rule.error("groups", "the list is empty");
+    }
+    if path.is_none() && (host.is_none() || exact || rule.keys().contains(&"path".into())) {
+        rule.error("path", "this must be set; \"/\" matches everything");
+    }
+    let path = path.unwrap_or_default();
+    let sub_path = &server.sub_path;
+    if public && !exact && !sub_path.is_empty() && path == *sub_path {
+        rule.error("path", "this is root_url's own sub-path; write \"/\" to make all of it public");
+    }
+    // A path counts from root_url, unless it is written with the sub-path. Other hosts behind a
+    // gateway don't have the sub-path at all.
+    let (path, outside) = match beneath(&path, sub_path) {
+        Some(_) => (path, None),
+        None => (format!("{sub_path}{path}"), Some(path)),
+    };
+    let need = match public {
+        true => Need::Nothing,
+        false => Need::Caller {
+            role: role.map(|role| (org.unwrap_or(default_org), role)),
+            groups: groups.unwrap_or_default(),
+        },
+    };
+    Rule { number, path, outside, exact, host, methods, need }
+}
+
+/// Decoded, and without a final slash.
+fn prefix(text: &str) -> Result<String, String> {
+    let readings = Readings::of(text)
+        .ok()
+        .filter(|readings| readings.iter().count() == 1 && !text.contains('*'));
+    let problem = || {
+        format!(
+            "{text:?} is not a plain path like /admin; it matches as a prefix, with no wildcard or query"
+        )
+    };
+    Ok(readings.ok_or_else(problem)?.plain().trim_end_matches('/').to_owned())
+}
+
+pub fn method(text: &str) -> Result<Method, String> {
+    const KNOWN: &str = "GET HEAD POST PUT PATCH DELETE OPTIONS QUERY PROPFIND PROPPATCH MKCOL COPY MOVE LOCK UNLOCK REPORT PURGE";
+    let known = KNOWN.split(' ').find(|name| name.eq_ignore_ascii_case(text));
+    known
+        .and_then(|name| name.parse().ok())
+        .ok_or_else(|| format!("{text:?} is not an HTTP method"))
+}

@@ -1,0 +1,181 @@
+//! `[server]`, `[log]` and `[forward_auth]`.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use sidegate_net::forwarded::TrustedProxies;
+use sidegate_net::hosts::{HostPattern, is_loopback};
+use sidegate_net::listener::Limits;
+use sidegate_net::tls::{ServerConfig, server_config};
+use tracing::level_filters::LevelFilter;
+use url::Url;
+
+use super::section::Section;
+use super::typed::parse_url;
+
+pub const DEFAULT_OPS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 4181);
+const DAY: u64 = 24 * 3600;
+
+pub struct Server {
+    pub sockets: Sockets,
+    /// It ends in a slash.
+    pub root_url: Url,
+    /// `root_url`'s path without the final slash: empty, or like `/grafana`.
+    pub sub_path: String,
+    pub root_origin: String,
+    pub tls: Option<Arc<ServerConfig>>,
+    pub trusted_proxies: TrustedProxies,
+    pub allowed_hosts: Vec<HostPattern>,
+    pub trusted_origins: Vec<String>,
+    pub shutdown_delay: Duration,
+    pub shutdown_timeout: Duration,
+}
+
+/// The settings that a reload can't change.
+#[derive(Clone, PartialEq)]
+pub struct Sockets {
+    pub listen: SocketAddr,
+    /// `None` for the default, which is given up if another process has it.
+    pub ops_listen: Option<SocketAddr>,
+    pub workers: usize,
+    pub limits: Limits,
+}
+
+impl Sockets {
+    pub fn ops_address(&self) -> SocketAddr {
+        self.ops_listen.unwrap_or(DEFAULT_OPS)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Log {
+    pub level: LevelFilter,
+    pub json: bool,
+    pub access: bool,
+}
+
+pub struct ForwardAuth {
+    pub enabled: bool,
+    pub original_request: HeaderFamily,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum HeaderFamily {
+    XForwarded,
+    XOriginalUrl,
+}
+
+pub fn read(server: &Section) -> Server {
+    let defaults = Limits::default();
+    let sockets = Sockets {
+        listen: server.convert("listen", address).unwrap_or((Ipv4Addr::LOCALHOST, 4180).into()),
+        ops_listen: ops_listen(server),
+        workers: server
+            .number("workers", 1..=256)
+            .unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from)),
+        limits: Limits {
+            max_connections: server
+                .number("max_connections", 1..=1_000_000)
+                .unwrap_or(defaults.max_connections),
+            client_timeout: server
+                .duration("client_timeout", 1..=DAY)
+                .unwrap_or(defaults.client_timeout),
+            stream_idle_timeout: server
+                .duration("stream_idle_timeout", 1..=30 * DAY)
+                .unwrap_or(defaults.stream_idle_timeout),
+        },
+    };
+    let tls = server.key_pair("cert_file", "cert_key");
+    let tls = tls.and_then(|pair| {
+        server_config(&pair).inspect_err(|problem| server.error("cert_file", problem)).ok()
+    });
+    let root_url = server.required("root_url", server.convert("root_url", root_url));
+    let root_url =
+        root_url.unwrap_or_else(|| "https://root.invalid/".parse().expect("it is a URL"));
+    if root_url.scheme() == "http" && !is_loopback(&root_url) {
+        server.warn("root_url", "over plain http, anyone on the way can copy the session cookie");
+    }
+    Server {
+        sockets,
+        sub_path: root_url.path().trim_end_matches('/').to_owned(),
+        root_origin: root_url.origin().ascii_serialization(),
+        root_url,
+        tls,
+        trusted_proxies: TrustedProxies(server.list_of("trusted_proxies", network)),
+        allowed_hosts: server.list_of("allowed_hosts", str::parse),
+        trusted_origins: server.list_of("trusted_origins", |text| {
+            parse_url(text).map(|url| url.origin().ascii_serialization())
+        }),
+        shutdown_delay: server.duration("shutdown_delay", 0..=3600).unwrap_or_default(),
+        shutdown_timeout: server
+            .duration("shutdown_timeout", 0..=DAY)
+            .unwrap_or(Duration::from_secs(20)),
+    }
+}
+
+pub fn ops_listen(server: &Section) -> Option<SocketAddr> {
+    server.convert("ops_listen", address)
+}
+
+fn address(text: &str) -> Result<SocketAddr, String> {
+    let spelled = match text.split_once(':') {
+        Some(("", port)) => format!("0.0.0.0:{port}"),
+        Some(("localhost", port)) => format!("127.0.0.1:{port}"),
+        _ => text.to_owned(),
+    };
+    spelled.parse().map_err(|_| format!("{text:?} is not an address and port like 127.0.0.1:4180"))
+}
+
+fn network(text: &str) -> Result<IpNet, String> {
+    let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+    network.map_err(|_| format!("{text:?} is not an address or a network like 10.0.0.0/8"))
+}
+
+fn root_url(text: &str) -> Result<Url, &'static str> {
+    let mut url = parse_url(text)?;
+    let path = format!("{}/", url.path().trim_end_matches('/'));
+    let plain = path.bytes().all(|b| b.is_ascii_alphanumeric() || b"/-._~".contains(&b))
+        && !path.contains("//");
+    if url.query().is_some() || url.fragment().is_some() || !plain {
+        return Err("it may have a sub-path of letters, digits and -._~, but no query or fragment");
+    }
+    url.set_path(&path);
+    Ok(url)
+}
+
+pub fn log(log: &Section) -> Log {
+    let levels = [
+        ("error", LevelFilter::ERROR),
+        ("warn", LevelFilter::WARN),
+        ("info", LevelFilter::INFO),
+        ("debug", LevelFilter::DEBUG),
+    ];
+    Log {
+        level: log.choice("level", &levels).unwrap_or(LevelFilter::INFO),
+        json: log.choice("format", &[("text", false), ("json", true)]).unwrap_or(false),
+        access: log.flag("access", false),
+    }
+}
+
+pub fn forward_auth(section: &Section, server: &Server, has_upstream: bool) -> ForwardAuth {
+    let families =
+        [("x-forwarded", HeaderFamily::XForwarded), ("x-original-url", HeaderFamily::XOriginalUrl)];
+    let enabled = section.flag("enabled", true);
+    if enabled
+        && server.trusted_proxies.0.is_empty()
+        && (!has_upstream || section.is_present("original_request"))
+    {
+        section.warn(
+            "enabled",
+            "every gateway's check is refused until [server] trusted_proxies lists the gateway",
+        );
+    }
+    ForwardAuth {
+        enabled,
+        original_request: section
+            .choice("original_request", &families)
+            .unwrap_or(HeaderFamily::XForwarded),
+    }
+}

@@ -1,0 +1,222 @@
+//! sidegate's own paths.
+
+pub mod account;
+mod admin;
+mod datasource_settings;
+mod keys;
+pub mod sign_in;
+mod sign_out;
+mod sso_settings;
+
+use http::{Method, Request, StatusCode, header};
+use serde_json::{Map, Value};
+use sidegate_auth::Caller;
+use sidegate_core::{Denial, OrgId, Reason, Role};
+use sidegate_net::Body;
+use sidegate_net::path::beneath;
+
+use crate::app::App;
+use crate::gate::Gate;
+use crate::pipeline::{Asked, Permit, Who};
+use crate::reply::{self, Reply};
+
+/// The most that an endpoint reads of a body. JSON nests at most 128 deep.
+const MAX_BODY_BYTES: usize = 256 << 10;
+
+/// Providers and data sources go by their position in the config.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Endpoint {
+    /// `/`, when `root_url` has a sub-path.
+    Home,
+    SignInPage,
+    Start,
+    /// Both the start and the callback.
+    Provider(usize),
+    Callback,
+    SignOut,
+    BackchannelLogout,
+    UserInfo,
+    Account,
+    Admin,
+    Keys,
+    Key(u64),
+    SsoSettings(Option<usize>),
+    DataSourceSettings(Option<usize>),
+    Missing(&'static str),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Access {
+    /// Credentials are not looked at.
+    Open,
+    Optional,
+    /// Any caller, whatever the rules say: they can always see why they are refused.
+    SignedIn,
+    Ruled,
+}
+
+/// One request to an endpoint.
+pub struct Visit<'a> {
+    pub gate: &'a Gate,
+    pub app: &'a App,
+    pub asked: &'a Asked,
+    pub permit: Permit<'a>,
+    pub headers: http::HeaderMap,
+}
+
+impl Endpoint {
+    /// `path` counts from `root_url`.
+    pub fn at(app: &App, path: &str) -> Option<Self> {
+        let path = path.strip_suffix('/').unwrap_or(path);
+        Some(match path {
+            "/login" | "/oauth2/sign_in" => Self::SignInPage,
+            "/logout" | "/oauth2/sign_out" => Self::SignOut,
+            "/oauth2/start" => Self::Start,
+            "/oauth2/callback" => Self::Callback,
+            "/oauth2/backchannel-logout" => Self::BackchannelLogout,
+            "/oauth2/userinfo" => Self::UserInfo,
+            "/oauth2/account" => Self::Account,
+            "/oauth2/admin" => Self::Admin,
+            _ => return Self::in_collection(app, path),
+        })
+    }
+
+    /// An unknown id stays sidegate's path, so that its 404 comes after the access check.
+    fn in_collection(app: &App, path: &str) -> Option<Self> {
+        let item = |collection: &str| beneath(path, collection).map(|rest| rest.strip_prefix('/'));
+        if let Some(Some(id)) = item("/login") {
+            let at = app.providers.0.iter().position(|provider| provider.settings.id == id);
+            return Some(at.map_or(
+                Self::Missing("There is no such provider, or it is not enabled"),
+                Self::Provider,
+            ));
+        }
+        if let Some(id) = item("/api/auth/keys") {
+            return Some(id.map_or(Self::Keys, |id| Self::Key(id.parse().unwrap_or(0))));
+        }
+        if let Some(id) = item("/api/v1/sso-settings").filter(|_| app.config.auth.sso_settings_api)
+        {
+            let position = |id| app.config.providers.iter().position(|entry| entry.id == id);
+            return Some(Self::SsoSettings(id.map(|id| position(id).unwrap_or(usize::MAX))));
+        }
+        let uid = item("/oauth2/api/datasources")?;
+        Some(Self::DataSourceSettings(
+            uid.map(|uid| app.datasources.by_uid(uid).unwrap_or(usize::MAX)),
+        ))
+    }
+
+    pub fn access(self) -> Access {
+        match self {
+            Self::Home
+            | Self::Start
+            | Self::Provider(_)
+            | Self::Callback
+            | Self::SignOut
+            | Self::BackchannelLogout
+            | Self::Missing(_) => Access::Open,
+            Self::SignInPage => Access::Optional,
+            Self::UserInfo | Self::Account => Access::SignedIn,
+            Self::Admin
+            | Self::Keys
+            | Self::Key(_)
+            | Self::SsoSettings(_)
+            | Self::DataSourceSettings(_) => Access::Ruled,
+        }
+    }
+
+    fn methods(self) -> &'static str {
+        match self {
+            Self::SignOut | Self::Admin | Self::Keys => "GET, HEAD, POST",
+            Self::BackchannelLogout => "POST",
+            Self::Key(_) => "DELETE",
+            Self::SsoSettings(Some(_)) | Self::DataSourceSettings(Some(_)) => {
+                "GET, HEAD, PUT, DELETE"
+            }
+            _ => "GET, HEAD",
+        }
+    }
+}
+
+pub async fn answer(
+    gate: &Gate,
+    app: &App,
+    asked: &Asked,
+    permit: Permit<'_>,
+    endpoint: Endpoint,
+    request: Request<Body>,
+) -> Result<Reply, Denial> {
+    let (head, body) = request.into_parts();
+    let visit = &Visit { gate, app, asked, permit, headers: head.headers };
+    if !endpoint.methods().split(", ").any(|method| asked.method == method) {
+        let mut reply = visit
+            .refuse(Reason::WrongMethod.because(format!("This path takes {}", endpoint.methods())));
+        reply
+            .headers_mut()
+            .insert(header::ALLOW, header::HeaderValue::from_static(endpoint.methods()));
+        return Ok(reply);
+    }
+    let body = &body.read_request(MAX_BODY_BYTES).await?;
+    match endpoint {
+        Endpoint::Home => Ok(reply::redirect(StatusCode::FOUND, &app.url(""))),
+        Endpoint::SignInPage => sign_in::page(visit).await,
+        Endpoint::Start => sign_in::start(visit).await,
+        Endpoint::Provider(at) => sign_in::with_provider(visit, &app.providers.0[at]).await,
+        Endpoint::Callback => sign_in::callback(visit, None).await,
+        Endpoint::SignOut => sign_out::by_browser(visit, body).await,
+        Endpoint::BackchannelLogout => sign_out::by_provider(visit, body).await,
+        Endpoint::UserInfo => account::user_info(visit),
+        Endpoint::Account => account::page(visit),
+        Endpoint::Admin => admin::page(visit, body).await,
+        Endpoint::Keys if asked.method == Method::POST => keys::create(visit, body).await,
+        Endpoint::Keys => keys::list(visit).await,
+        Endpoint::Key(id) => keys::delete(visit, id).await,
+        Endpoint::SsoSettings(at) => sso_settings::api(visit, at, body).await,
+        Endpoint::DataSourceSettings(at) => datasource_settings::api(visit, at, body).await,
+        Endpoint::Missing(message) => Err(Reason::NotFound.because(message)),
+    }
+}
+
+impl Visit<'_> {
+    pub fn who(&self) -> Result<&Who, Denial> {
+        self.permit.who().ok_or_else(|| Reason::SignedOut.because("Sign in to continue"))
+    }
+
+    pub fn caller(&self) -> Result<&Caller, Denial> {
+        self.who().map(|who| &*who.caller)
+    }
+
+    pub fn param(&self, name: &str) -> Option<String> {
+        sidegate_net::query::get(self.asked.query(), name)
+    }
+
+    /// The active org, if the caller is its Admin.
+    fn administered_org(&self) -> Result<OrgId, Denial> {
+        let org = self.permit.named_org().unwrap_or(self.caller()?.home_org);
+        self.require_admin(org).map(|()| org)
+    }
+
+    fn require_admin(&self, org: OrgId) -> Result<(), Denial> {
+        match self.caller()?.role_in(org) {
+            Role::Admin => Ok(()),
+            role => Err(Reason::Forbidden
+                .because(format!("This needs the Admin role in org {org}, and yours is {role}"))),
+        }
+    }
+
+    /// The reply to a denial, for an endpoint that adds to it.
+    fn refuse(&self, denial: Denial) -> Reply {
+        crate::pipeline::refuse(self.gate, self.app, self.asked, self.caller().ok(), denial)
+    }
+}
+
+fn json_object(body: &[u8]) -> Result<Map<String, Value>, Denial> {
+    match serde_json::from_slice(body) {
+        Ok(Value::Object(fields)) => Ok(fields),
+        Ok(_) => Err(Reason::BadRequest.because("The body must be a JSON object")),
+        Err(error) => Err(Reason::BadRequest.because(format!("The body is not JSON: {error}"))),
+    }
+}
+
+fn bad_field(name: &str, expected: &str) -> Denial {
+    Reason::BadRequest.because(format!("{name} must be {expected}"))
+}

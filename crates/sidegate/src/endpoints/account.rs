@@ -1,0 +1,30 @@
+//! Who am I: as JSON, and as a page.
+
+use http::StatusCode;
+use serde_json::json;
+use sidegate_core::Denial;
+
+use super::Visit;
+use crate::pages;
+use crate::reply::{self, Reply};
+
+/// The first four fields are oauth2-proxy's.
+pub(super) fn user_info(visit: &Visit) -> Result<Reply, Denial> {
+    let caller = visit.caller()?;
+    let identity = &caller.identity;
+    let body = json!({
+        "user": identity.login,
+        "email": identity.email.as_deref().unwrap_or_default(),
+        "groups": identity.groups,
+        "preferredUsername": identity.login,
+        "name": identity.name,
+        "role": caller.role_in(visit.permit.named_org().unwrap_or(caller.home_org)),
+        "orgs": caller.standing.roles,
+        "grafanaAdmin": caller.standing.server_admin,
+    });
+    Ok(reply::json(StatusCode::OK, &body))
+}
+
+pub(super) fn page(visit: &Visit) -> Result<Reply, Denial> {
+    Ok(pages::account(visit.app, visit.who()?))
+}

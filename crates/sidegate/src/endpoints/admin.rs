@@ -1,0 +1,219 @@
+//! `/oauth2/admin`: the forms for API keys, data sources and providers. Each does what its API does.
+
+use std::collections::BTreeMap;
+
+use http::{Method, StatusCode};
+use serde_json::{Map, Value};
+use sidegate_auth::api_keys::NewKey;
+use sidegate_core::mapping::Source;
+use sidegate_core::{Denial, Reason, Secret};
+use sidegate_net::query;
+
+use super::datasource_settings::{self, Change};
+use super::{Visit, bad_field, sso_settings};
+use crate::config::ProviderEntry;
+use crate::explanation::{self, Explanation};
+use crate::pages::{self, AdminView, Outcome, ProviderView};
+use crate::reply::{self, Reply};
+use crate::saved::Saved;
+
+type Form = BTreeMap<String, String>;
+
+fn field<'a>(form: &'a Form, name: &str) -> &'a str {
+    form.get(name).map_or("", String::as_str)
+}
+
+pub(super) async fn page(visit: &Visit<'_>, body: &[u8]) -> Result<Reply, Denial> {
+    let (app, org) = (visit.app, visit.administered_org()?);
+    let posted = visit.asked.method == Method::POST;
+    let form: Form = query::pairs(&String::from_utf8_lossy(body))
+        .filter(|_| posted)
+        .map(|(name, value)| (name.into(), value.into()))
+        .collect();
+    let (status, outcome) = match posted.then(|| act(visit, &form)) {
+        None => (StatusCode::OK, visit.param("done").map(|_| Outcome::Done)),
+        Some(acting) => match acting.await {
+            // So that reloading the page doesn't do it again.
+            Ok(Outcome::Done) => {
+                return Ok(reply::redirect(
+                    StatusCode::SEE_OTHER,
+                    &app.url(&format!("oauth2/admin?orgId={org}&done=true")),
+                ));
+            }
+            Ok(outcome) => (StatusCode::OK, Some(outcome)),
+            Err(denial) => {
+                (visit.refuse(denial.clone()).status(), Some(Outcome::Failed(denial.message)))
+            }
+        },
+    };
+    let providers = app
+        .config
+        .providers
+        .iter()
+        .filter(|_| sso_settings::require_server_admin(visit).is_ok())
+        .map(|entry| {
+            // What was typed stays in the form after a refusal or a trial, the secret aside.
+            let typed = field(&form, "provider") == entry.id;
+            let value = |(key, value)| {
+                (
+                    key,
+                    if typed && key != "client_secret" {
+                        typed_value(&form, key, value)
+                    } else {
+                        Value::clone(value)
+                    },
+                )
+            };
+            let claims = if typed { field(&form, "claims") } else { "" };
+            let saved = sso_settings::saved_values(app, entry).is_some();
+            ProviderView {
+                id: &entry.id,
+                values: sso_settings::editable(entry).map(value).collect(),
+                saved,
+                open: typed,
+                claims,
+            }
+        });
+    let view = AdminView {
+        caller: visit.caller()?,
+        org,
+        keys: app.api_keys.list(Some(org)).await?,
+        providers: providers.collect(),
+        outcome,
+        typed: &form,
+    };
+    Ok(pages::admin(app, status, &view))
+}
+
+async fn act(visit: &Visit<'_>, form: &Form) -> Result<Outcome, Denial> {
+    let (app, org, caller) = (visit.app, visit.administered_org()?, visit.caller()?);
+    let author = &caller.identity.login;
+    let source = || {
+        app.datasources
+            .by_uid(field(form, "uid"))
+            .ok_or_else(|| Reason::NotFound.because("Data source not found"))
+    };
+    let provider = || {
+        sso_settings::require_server_admin(visit)?;
+        let entry = app.config.providers.iter().find(|entry| entry.id == field(form, "provider"));
+        entry.ok_or_else(|| Reason::NotFound.because("The provider was not found"))
+    };
+    match field(form, "action") {
+        "create_key" => {
+            let days = Some(field(form, "days").trim())
+                .filter(|days| !days.is_empty())
+                .map_or(Ok(0), str::parse::<i32>);
+            let seconds_to_live =
+                i64::from(days.map_err(|_| bad_field("The lifetime", "a whole number of days"))?)
+                    * 86_400;
+            let new = NewKey {
+                org,
+                name: field(form, "name"),
+                role: field(form, "role"),
+                seconds_to_live,
+                author,
+                author_role: caller.role_in(org),
+            };
+            return app
+                .api_keys
+                .create(new)
+                .await
+                .map(|(key, token)| Outcome::NewKey(key.name, token));
+        }
+        "delete_key" => {
+            app.api_keys.delete(Some(org), field(form, "id").parse().unwrap_or(0), author).await?
+        }
+        "save_datasource" => {
+            datasource_settings::save(
+                visit,
+                source()?,
+                source_change(form, &app.datasources.all[source()?].spec.values.json)?,
+            )
+            .await?
+        }
+        "reset_datasource" => {
+            datasource_settings::save(visit, source()?, Change { reset: true, ..Change::default() })
+                .await?
+        }
+        "save_provider" => {
+            sso_settings::save(visit, provider()?, provider_values(visit, provider()?, form))
+                .await?
+        }
+        "reset_provider" => sso_settings::reset(visit, provider()?).await?,
+        "try_claims" => {
+            return try_claims(visit, provider()?, form)
+                .await
+                .map(|tried| Outcome::Tried(tried.into()));
+        }
+        _ => return Err(bad_field("action", "one of the page's buttons")),
+    }
+    Ok(Outcome::Done)
+}
+
+fn source_change(form: &Form, current: &Map<String, Value>) -> Result<Change, Denial> {
+    let json: Map<String, Value> =
+        serde_json::from_str(field(form, "jsonData")).map_err(|error| {
+            Reason::BadRequest.because(format!("jsonData is not a JSON object: {error}"))
+        })?;
+    let mut change = Change::default();
+    change.json.extend(current.keys().map(|key| (key.clone(), None)));
+    change.json.extend(json.into_iter().map(|(key, value)| (key, Some(value))));
+    change.secure.extend(
+        form.keys().filter_map(|name| Some((name.strip_prefix("reset.")?.to_owned(), None))),
+    );
+    let typed = form
+        .iter()
+        .filter_map(|(name, value)| Some((name.strip_prefix("secret.")?, value.as_str())));
+    change.secure.extend(
+        typed
+            .filter(|(_, value)| !value.is_empty())
+            .map(|(key, value)| (key.to_owned(), Some(Secret::new(value)))),
+    );
+    Ok(change)
+}
+
+/// A browser leaves out a box that isn't ticked.
+fn typed_value(form: &Form, key: &str, current: &Value) -> Value {
+    let typed = form.get(&format!("setting.{key}"));
+    if current.is_boolean() {
+        typed.is_some().into()
+    } else {
+        typed.map_or(current.clone(), |text| text.as_str().into())
+    }
+}
+
+/// What was saved before, and the fields that were changed. The others go on following the file.
+fn provider_values(visit: &Visit, entry: &ProviderEntry, form: &Form) -> Map<String, Value> {
+    let mut values = sso_settings::saved_values(visit.app, entry).cloned().unwrap_or_default();
+    values.remove("client_secret");
+    let typed = sso_settings::editable(entry)
+        .map(|(key, current)| (key, typed_value(form, key, current), current));
+    values.extend(
+        typed
+            .filter(|(_, typed, current)| typed != *current)
+            .map(|(key, typed, _)| (key.to_owned(), typed)),
+    );
+    values
+}
+
+/// Maps claims under the form as it stands, saved or not.
+async fn try_claims(
+    visit: &Visit<'_>,
+    entry: &ProviderEntry,
+    form: &Form,
+) -> Result<Explanation, Denial> {
+    let draft = Saved {
+        providers: [(entry.id.clone(), provider_values(visit, entry, form))].into(),
+        ..Saved::default()
+    };
+    let drafted = sso_settings::read_provider(&*visit.gate.sources().await, &entry.id, &draft)?;
+    let claims = explanation::parse_claims(field(form, "claims"))
+        .map_err(|problem| Reason::BadRequest.because(format!("The claims: {problem}")))?;
+    let mapping = drafted.as_ref().map_or(&entry.mapping, |drafted| &drafted.mapping);
+    Ok(Explanation::new(
+        mapping,
+        &visit.app.config.known_orgs(),
+        &[(Source::IdToken, claims)],
+        &Default::default(),
+    ))
+}

@@ -1,0 +1,163 @@
+//! `/oauth2/api/datasources`: a data source's `jsonData` and `secureJsonData` at run time.
+
+use std::collections::BTreeMap;
+
+use http::{Method, StatusCode};
+use serde_json::{Map, Value, json};
+use sidegate_core::text::excerpt;
+use sidegate_core::{Denial, Reason, Secret};
+use sidegate_datasource::DataSource;
+use sidegate_net::client::Proxies;
+
+use super::sso_settings::unreadable;
+use super::{Visit, bad_field, json_object};
+use crate::config::Sources;
+use crate::datasources;
+use crate::reply::{self, Reply};
+use crate::saved::{MASK, Saved};
+
+/// Keys to set; `None` takes the saved value away, so that the file's applies again.
+#[derive(Default)]
+pub(super) struct Change {
+    pub json: BTreeMap<String, Option<Value>>,
+    pub secure: BTreeMap<String, Option<Secret>>,
+    /// First drop all that was saved.
+    pub reset: bool,
+}
+
+pub(super) async fn api(
+    visit: &Visit<'_>,
+    at: Option<usize>,
+    body: &[u8],
+) -> Result<Reply, Denial> {
+    let Some(at) = at else {
+        let org = visit.administered_org()?;
+        let sources = visit.app.datasources.all.iter().filter(|source| source.spec.org == org);
+        return Ok(reply::json(StatusCode::OK, &sources.map(describe).collect()));
+    };
+    let source = visit
+        .app
+        .datasources
+        .all
+        .get(at)
+        .ok_or_else(|| Reason::NotFound.because("Data source not found"))?;
+    visit.require_admin(source.spec.org)?;
+    match visit.asked.method {
+        Method::PUT => save(visit, at, read_change(json_object(body)?, source)?).await?,
+        Method::DELETE => save(visit, at, Change { reset: true, ..Change::default() }).await?,
+        _ => {}
+    }
+    let app = visit.gate.app.load();
+    let current =
+        app.datasources.by_uid(&source.spec.uid).map_or(source, |at| &app.datasources.all[at]);
+    Ok(reply::json(StatusCode::OK, &describe(current)))
+}
+
+fn describe(source: &DataSource) -> Value {
+    let spec = &source.spec;
+    let secure_fields: Map<_, _> =
+        spec.values.secure.keys().map(|key| (key.clone(), true.into())).collect();
+    json!({
+        "uid": spec.uid, "id": spec.id, "name": spec.name, "type": spec.kind, "orgId": spec.org, "readOnly": !spec.editable,
+        "jsonData": spec.values.json, "secureJsonFields": secure_fields, "problems": source.problems(),
+    })
+}
+
+/// What [`describe`] gives can be sent back, as long as the parts that aren't settings are unchanged.
+fn read_change(mut fields: Map<String, Value>, source: &DataSource) -> Result<Change, Denial> {
+    let mut object = |name: &str| match fields.remove(name) {
+        None | Some(Value::Null) => Ok(Map::new()),
+        Some(Value::Object(object)) => Ok(object),
+        Some(_) => Err(bad_field(name, "an object")),
+    };
+    let mut change = Change::default();
+    change.json.extend(
+        object("jsonData")?
+            .into_iter()
+            .map(|(key, value)| (key, Some(value).filter(|value| !value.is_null()))),
+    );
+    change.secure.extend(
+        object("secureJsonFields")?
+            .into_iter()
+            .filter(|(_, set)| *set == false)
+            .map(|(key, _)| (key, None)),
+    );
+    for (key, value) in object("secureJsonData")? {
+        match value {
+            Value::String(text) if text == MASK => None,
+            Value::String(text) if !text.is_empty() => {
+                change.secure.insert(key, Some(Secret::new(text)))
+            }
+            Value::String(_) | Value::Null => change.secure.insert(key, None),
+            _ => {
+                return Err(bad_field(
+                    &format!("secureJsonData.{}", excerpt(&key, 60)),
+                    "a string",
+                ));
+            }
+        };
+    }
+    let current = describe(source);
+    match fields.iter().find(|(name, value)| current.get(*name) != Some(value)) {
+        Some((name, _)) => Err(file_only(name)),
+        None => Ok(change),
+    }
+}
+
+fn file_only(name: &str) -> Denial {
+    Reason::BadRequest.because(format!("{} can be set only in the config file", excerpt(name, 100)))
+}
+
+pub(super) async fn save(visit: &Visit<'_>, at: usize, mut change: Change) -> Result<(), Denial> {
+    let (spec, current) = (&visit.app.config.datasources[at], &visit.app.datasources.all[at]);
+    visit.require_admin(spec.org)?;
+    if !spec.editable {
+        return Err(Reason::Forbidden.because("This data source has editable = false"));
+    }
+    change.json.retain(|key, value| value.as_ref() != current.spec.values.json.get(key));
+    let json_keys = change.json.keys().map(|key| ("JsonData", "jsonData", key));
+    let keys: Vec<_> = json_keys
+        .chain(change.secure.keys().map(|key| ("SecureJsonData", "secureJsonData", key)))
+        .collect();
+    if let Some((_, table, key)) = keys.iter().find(|(root, _, key)| spec.is_file_only(root, key)) {
+        return Err(file_only(&format!("{table}.{key}")));
+    }
+    let apply = |saved: Option<Saved>, _: &Sources| {
+        let mut saved = saved.or(change.reset.then(Saved::default)).ok_or_else(unreadable)?;
+        let mut values =
+            saved.datasources.remove(&spec.uid).filter(|_| !change.reset).unwrap_or_default();
+        let build = |values: &_| {
+            let built = datasources::build(
+                spec,
+                Some(values),
+                &Proxies::builder().build().into(),
+                &Default::default(),
+            );
+            built.map_err(|problem| Reason::BadRequest.because(problem))
+        };
+        // Secrets that were entered for another host must not come back to life with this save.
+        if build(&values).is_ok_and(|source| !source.origins().is_subset(&values.origins)) {
+            values.secure.clear();
+        }
+        for (key, value) in change.json.clone() {
+            values.json.remove(&key);
+            values.json.extend(value.map(|value| (key, value)));
+        }
+        for (key, value) in change.secure.clone() {
+            values.secure.remove(&key);
+            values.secure.extend(value.map(|value| (key, value)));
+        }
+        values.origins = build(&values)?.origins();
+        if !values.json.is_empty() || !values.secure.is_empty() {
+            saved.datasources.insert(spec.uid.clone(), values);
+        }
+        Ok(saved)
+    };
+    visit.gate.save(apply).await?;
+    let changed = excerpt(
+        &keys.iter().map(|(_, table, key)| format!("{table}.{key}")).collect::<Vec<_>>().join(","),
+        500,
+    );
+    tracing::info!(target: "audit", by = visit.caller()?.identity.login, uid = spec.uid, changed, reset = change.reset, "data source settings saved");
+    Ok(())
+}

@@ -1,0 +1,69 @@
+//! `/api/auth/keys`, as Grafana had it.
+
+use http::StatusCode;
+use serde_json::{Value, json};
+use sidegate_auth::api_keys::NewKey;
+use sidegate_core::Denial;
+
+use super::{Visit, bad_field, json_object};
+use crate::config::parse_flag;
+use crate::reply::{self, Reply};
+
+const MAX_LISTED: usize = 100;
+
+pub(super) async fn list(visit: &Visit<'_>) -> Result<Reply, Denial> {
+    let keys = visit.app.api_keys.list(Some(visit.administered_org()?)).await?;
+    let expired_too =
+        visit.param("includeExpired").as_deref().and_then(parse_flag).unwrap_or(false);
+    let listed = keys
+        .iter()
+        .filter(|key| expired_too || !key.is_expired(visit.asked.now))
+        .take(MAX_LISTED)
+        .map(|key| {
+            let mut entry = json!({"id": key.id, "name": key.name, "role": key.role});
+            for (field, time) in [("expiration", key.expires), ("lastUsedAt", key.last_used)] {
+                if let Some(time) = time {
+                    entry[field] = time.to_string().into();
+                }
+            }
+            entry
+        });
+    Ok(reply::json(StatusCode::OK, &listed.collect()))
+}
+
+pub(super) async fn create(visit: &Visit<'_>, body: &[u8]) -> Result<Reply, Denial> {
+    let (org, caller) = (visit.administered_org()?, visit.caller()?);
+    let fields = json_object(body)?;
+    // Go's decoder ignores case, so scripts may spell a field either way.
+    let field = |name: &str| {
+        fields
+            .iter()
+            .find(|(key, _)| key.eq_ignore_ascii_case(name))
+            .map_or(&Value::Null, |(_, value)| value)
+    };
+    let text = |name| field(name).as_str().ok_or_else(|| bad_field(name, "a string"));
+    let seconds_to_live = match field("secondsToLive") {
+        Value::Null => 0,
+        seconds => seconds.as_i64().ok_or_else(|| bad_field("secondsToLive", "a whole number"))?,
+    };
+    let (author, author_role) = (&caller.identity.login, caller.role_in(org));
+    let new = NewKey {
+        org,
+        name: text("name")?,
+        role: text("role")?,
+        seconds_to_live,
+        author,
+        author_role,
+    };
+    let (key, token) = visit.app.api_keys.create(new).await?;
+    Ok(reply::json(StatusCode::OK, &json!({"id": key.id, "name": key.name, "key": token.expose()})))
+}
+
+pub(super) async fn delete(visit: &Visit<'_>, id: u64) -> Result<Reply, Denial> {
+    visit
+        .app
+        .api_keys
+        .delete(Some(visit.administered_org()?), id, &visit.caller()?.identity.login)
+        .await?;
+    Ok(reply::json(StatusCode::OK, &json!({"message": "API key deleted"})))
+}

@@ -1,0 +1,71 @@
+//! Signing out, at a person's request or at the provider's.
+
+use std::time::Duration;
+
+use http::{Method, StatusCode, header};
+use sidegate_core::{Denial, Reason};
+use sidegate_net::hosts::is_loopback;
+use sidegate_net::{headers, query};
+
+use super::Visit;
+use super::sign_in::asked_return;
+use crate::pages;
+use crate::pipeline::is_same_origin;
+use crate::reply::{self, Reply};
+
+pub(super) async fn by_browser(visit: &Visit<'_>, body: &[u8]) -> Result<Reply, Denial> {
+    let (app, asked, form) = (visit.app, visit.asked, String::from_utf8_lossy(body));
+    // A bad return address is no reason to leave someone signed in.
+    let target = asked_return(visit, query::get(&form, "rd")).unwrap_or_default();
+    if asked.method != Method::POST && !is_own_link(visit) {
+        return Ok(pages::confirm_sign_out(app, target.as_deref()));
+    }
+    if is_same_origin(app, asked, &visit.headers) == Some(false) {
+        return Err(Reason::CrossOrigin.because("Another site can't sign you out"));
+    }
+    let everywhere = query::get(&form, "everywhere").is_some() && asked.method == Method::POST;
+    let ended = app.sessions.sign_out(&visit.headers, everywhere).await?;
+    if let Some(ended) = &ended {
+        tracing::info!(target: "audit", request_id = asked.id_text(), login = ended.login, everywhere, client = %asked.client, "signed out");
+    }
+    let onward = target.or(ended.and_then(|ended| ended.provider_url).map(String::from));
+    let status =
+        if asked.method == Method::POST { StatusCode::SEE_OTHER } else { StatusCode::FOUND };
+    let reply =
+        reply::redirect(status, &onward.unwrap_or_else(|| app.url("login?signed_out=true")));
+    Ok(reply::with_cookies(reply, [app.sessions.cookies().set_session("", Duration::ZERO)]))
+}
+
+/// Grafana's menu signs out with a plain link, so a GET must do. From anywhere else it only asks.
+fn is_own_link(visit: &Visit) -> bool {
+    let (app, asked, headers) = (visit.app, visit.asked, &visit.headers);
+    let speculative = headers.contains_key("sec-purpose") || asked.method == Method::HEAD;
+    // An image in a dashboard's text panel is same-origin too.
+    let embedded = headers.get("sec-fetch-dest").is_some_and(|destination| {
+        !matches!(destination.as_bytes(), b"document" | b"iframe" | b"empty")
+    });
+    let by_referer = || {
+        headers::text(headers, header::REFERER)
+            .map(|referer| referer.starts_with(&format!("{}/", app.config.server.root_origin)))
+    };
+    // Browsers send Sec-Fetch-Site except over plain http, where its absence tells nothing.
+    let not_a_browser =
+        asked.https || is_loopback(&app.config.server.root_url) || !asked.navigation;
+    !speculative
+        && !embedded
+        && is_same_origin(app, asked, headers).or_else(by_referer).unwrap_or(not_a_browser)
+}
+
+pub(super) async fn by_provider(visit: &Visit<'_>, body: &[u8]) -> Result<Reply, Denial> {
+    let token = query::get(&String::from_utf8_lossy(body), "logout_token").unwrap_or_default();
+    // The specification wants 400 for a token that isn't valid.
+    let provider =
+        visit.app.sessions.sign_out_by_token(&token).await.map_err(|denial| {
+            match denial.reason {
+                Reason::BadToken => Denial { reason: Reason::BadRequest, ..denial },
+                _ => denial,
+            }
+        })?;
+    tracing::info!(target: "audit", request_id = visit.asked.id_text(), provider, "signed out by the provider");
+    Ok(reply::empty(StatusCode::OK))
+}

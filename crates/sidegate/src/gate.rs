@@ -1,0 +1,268 @@
+//! The running server's current [`App`], and the ways in which it is replaced.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use sidegate_core::{Denial, Reason, Timestamp};
+use sidegate_net::listener::Drain;
+use sidegate_store::{Store, StoreError, Transaction, Watch};
+use tokio::sync::Mutex;
+
+use crate::app::{App, Lasting};
+use crate::config::{Config, ConfigError, Sources};
+use crate::metrics::Metrics;
+use crate::pipeline::RequestIds;
+use crate::saved::Saved;
+
+const MAX_SAVED_BYTES: usize = 1 << 20;
+
+pub struct Gate {
+    pub app: Arc<ArcSwap<App>>,
+    pub metrics: Metrics,
+    pub request_ids: RequestIds,
+    pub drain: Drain,
+    /// Set at SIGTERM, ahead of the drain itself.
+    pub stopping: AtomicBool,
+    lasting: Lasting,
+    /// Held while the app is replaced.
+    basis: Mutex<Basis>,
+}
+
+/// What the current app was built from.
+struct Basis {
+    sources: Arc<Sources>,
+    saved_row: Option<String>,
+    /// `None` until the row has been read.
+    saved_watch: Option<Watch>,
+}
+
+impl From<StoreError> for ConfigError {
+    fn from(error: StoreError) -> Self {
+        Self::one(error)
+    }
+}
+
+/// Whether anything saved at run time could apply.
+fn takes_saved_settings(config: &Config) -> bool {
+    config.auth.sso_settings_api || config.datasources.iter().any(|source| source.editable)
+}
+
+/// The config with the saved row applied. A provider whose saved settings can't be used is turned
+/// off: the file's may be laxer.
+pub fn apply_saved(
+    sources: &Sources,
+    plain: Config,
+    row: Option<&str>,
+) -> Result<(Config, Saved), ConfigError> {
+    let (saved, unusable) = match Saved::open(row, &plain.keys) {
+        Ok(saved) if saved.providers.is_empty() || !plain.auth.sso_settings_api => {
+            return Ok((plain, saved));
+        }
+        Ok(saved) => {
+            let alone = |id: &String| Saved {
+                providers: saved
+                    .providers
+                    .clone()
+                    .into_iter()
+                    .filter(|(other, _)| other == id)
+                    .collect(),
+                ..Saved::default()
+            };
+            let unusable = saved.providers.keys().filter_map(|id| {
+                Some((id.clone(), Config::read(sources, &alone(id)).err()?.to_string()))
+            });
+            let unusable = unusable.collect::<Vec<_>>();
+            (saved, unusable)
+        }
+        Err(error) => {
+            tracing::error!(%error, "the saved settings do not open; list their key again, or reset a provider to drop them all");
+            let all = plain.providers.iter().filter(|_| plain.auth.sso_settings_api);
+            (Saved::default(), all.map(|entry| (entry.id.clone(), error.to_string())).collect())
+        }
+    };
+    let mut usable = saved.clone();
+    for (provider, problem) in unusable {
+        tracing::error!(
+            provider,
+            problem,
+            "its saved settings can't be used, so it is off until they are saved again or reset"
+        );
+        usable
+            .providers
+            .insert(provider, [("enabled".to_owned(), false.into())].into_iter().collect());
+    }
+    Ok((Config::read(sources, &usable)?, saved))
+}
+
+impl Gate {
+    pub async fn start(
+        sources: Sources,
+        config: Config,
+        store: Arc<Store>,
+    ) -> Result<Arc<Self>, ConfigError> {
+        let drain = Drain::default();
+        let lasting = Lasting { tasks: drain.tasks.clone(), stats: Arc::default() };
+        store.follow();
+        // With a file the wait is nothing, and the first request finds its settings. Redis may be
+        // a long time coming.
+        let local = !matches!(config.store.location, sidegate_store::Location::Redis(_));
+        let saved = (!takes_saved_settings(&config)).then(Saved::default);
+        let app = Arc::new(ArcSwap::from_pointee(App::new(config, saved, store, &lasting)?));
+        let gate = Arc::new(Self {
+            metrics: Metrics::new(app.clone(), lasting.stats.clone()),
+            app,
+            request_ids: RequestIds::new(),
+            drain,
+            stopping: AtomicBool::new(false),
+            lasting,
+            basis: Mutex::new(Basis {
+                sources: sources.into(),
+                saved_row: None,
+                saved_watch: None,
+            }),
+        });
+        _ = tokio::time::timeout(
+            Duration::from_millis(if local { 3000 } else { 50 }),
+            gate.follow_saved(),
+        )
+        .await;
+        Ok(gate)
+    }
+
+    pub fn is_ready(&self) -> bool {
+        let app = self.app.load();
+        !self.stopping.load(Relaxed)
+            && app.saved.is_some()
+            && app.store.was_up_within(app.config.store.outage_grace)
+    }
+
+    pub async fn sources(&self) -> Arc<Sources> {
+        self.basis.lock().await.sources.clone()
+    }
+
+    /// Replaces the app with one from `sources`. On any error the old one goes on.
+    pub async fn reload(&self, sources: Arc<Sources>) -> Result<(), ConfigError> {
+        let mut basis = self.basis.lock().await;
+        let (old, config) = (self.app.load_full(), Config::read(&sources, &Saved::default())?);
+        let store = match config.store.location == old.config.store.location {
+            true => old.store.clone(),
+            false => Store::open(&config.store.location).inspect(Store::follow)?,
+        };
+        if config.server.sockets != old.config.server.sockets
+            || config.log.json != old.config.log.json
+        {
+            tracing::warn!(
+                "listen, ops_listen, workers, the connection limits and the log's format change only at a restart"
+            );
+        }
+        let (watch, row) = read_saved(&store).await?;
+        self.install(
+            &mut basis,
+            Basis { sources, saved_row: row, saved_watch: Some(watch) },
+            config,
+            store,
+        )?;
+        self.app.load().warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+        Ok(())
+    }
+
+    fn install(
+        &self,
+        basis: &mut Basis,
+        new: Basis,
+        plain: Config,
+        store: Arc<Store>,
+    ) -> Result<(), ConfigError> {
+        let (config, saved) = apply_saved(&new.sources, plain, new.saved_row.as_deref())?;
+        let app = App::new(config, Some(saved), store, &self.lasting)?;
+        crate::logging::set_level(app.config.log.level);
+        self.app.store(app.into());
+        *basis = new;
+        Ok(())
+    }
+
+    /// Takes up what another replica has saved, if anything.
+    pub async fn follow_saved(&self) -> Result<(), ConfigError> {
+        let mut basis = self.basis.lock().await;
+        let app = self.app.load_full();
+        let unchanged = |watch: Watch| {
+            app.store.is_unchanged(&watch, Timestamp::now(), Duration::from_secs(60))
+        };
+        if !takes_saved_settings(&app.config) || basis.saved_watch.is_some_and(unchanged) {
+            return Ok(());
+        }
+        let (watch, row) = read_saved(&app.store).await?;
+        if app.saved.is_none() || row != basis.saved_row {
+            let new =
+                Basis { sources: basis.sources.clone(), saved_row: row.clone(), saved_watch: None };
+            let config = Config::read(&new.sources, &Saved::default())?;
+            self.install(&mut basis, new, config, app.store.clone())?;
+        }
+        basis.saved_watch = Some(watch);
+        Ok(())
+    }
+
+    /// Seals the saved settings anew after a key rotation, so that the old key can go. It runs
+    /// only at a start or reload: replicas that order their keys differently would never stop.
+    pub async fn reseal_saved(&self) -> Result<(), StoreError> {
+        let (row, app) = (self.basis.lock().await.saved_row.clone(), self.app.load_full());
+        let keys = &app.config.keys;
+        if let Some(row) = row.filter(|row| !keys.is_current(row))
+            && let Ok(saved) = Saved::open(Some(&row), keys)
+        {
+            let key = Saved::key();
+            app.store
+                .commit(&Transaction::new().expect(&key, Some(&row)).put(
+                    &key,
+                    &saved.seal(keys),
+                    None,
+                ))
+                .await?;
+        }
+        Ok(())
+    }
+
+    /// Changes the saved settings and applies them here at once. `change` is given them as they
+    /// are in the store, or `None` if they don't open.
+    pub async fn save(
+        &self,
+        change: impl Fn(Option<Saved>, &Sources) -> Result<Saved, Denial>,
+    ) -> Result<(), Denial> {
+        let (app, sources, key, change) =
+            (&self.app.load_full(), &self.sources().await, &Saved::key(), &change);
+        if !app.store.is_durable() {
+            return Err(Reason::NotConfigured.because(
+                "Saved settings need a store that lasts, and [store] path is \":memory:\"",
+            ));
+        }
+        let attempt = || async move {
+            let row = app.store.get(key).await?;
+            let sealed = change(Saved::open(row.as_deref(), &app.config.keys).ok(), sources)?
+                .seal(&app.config.keys);
+            if sealed.len() > MAX_SAVED_BYTES {
+                return Err(Reason::BodyTooLarge.because(format!(
+                    "All saved settings together may take {MAX_SAVED_BYTES} bytes"
+                )));
+            }
+            Ok(app
+                .store
+                .commit(&Transaction::new().expect(key, row.as_deref()).put(key, &sealed, None))
+                .await?
+                .then_some(()))
+        };
+        app.store.retry(attempt).await?;
+        let applied = self.follow_saved().await;
+        applied.map_err(|error| {
+            Reason::StoreDown
+                .because("The settings are saved, but not in force here yet")
+                .with_detail(error)
+        })
+    }
+}
+
+async fn read_saved(store: &Store) -> Result<(Watch, Option<String>), StoreError> {
+    let key = Saved::key();
+    Ok((store.watch([&key]), store.get(&key).await?))
+}

@@ -1,0 +1,225 @@
+//! Grafana's HTTP API, as far as sync uses it.
+
+use http::{HeaderMap, Method, StatusCode, header};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+use sidegate_auth::identity_headers::X_GRAFANA_ORG_ID;
+use sidegate_core::text::excerpt;
+use sidegate_core::{OrgId, Role};
+use sidegate_net::client::Fetch;
+use sidegate_net::tls::TlsError;
+use sidegate_net::{Client, headers, query};
+use url::Url;
+
+use crate::config::GrafanaSettings;
+
+const PAGE_SIZE: usize = 1000;
+const MAX_PAGES: usize = 20;
+
+pub struct Api {
+    client: Client,
+    base: Url,
+    pub admin_user: String,
+    credentials: http::HeaderValue,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum ApiError {
+    #[error("Grafana is not answering: {0}")]
+    Unreachable(String),
+    #[error("Grafana refuses sidegate's sync account; {0}")]
+    SyncAccount(&'static str),
+    #[error("Grafana won't let its last {0} go; make someone else one first")]
+    LastAdmin(String),
+    #[error("Grafana has no org named {0:?}")]
+    NoSuchOrg(String),
+    #[error("{0}")]
+    Unexpected(String),
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct User {
+    pub id: u64,
+    pub login: String,
+    #[serde(default)]
+    pub org_id: i64,
+    #[serde(default)]
+    pub is_grafana_admin: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Membership {
+    pub org_id: OrgId,
+    pub role: Role,
+}
+
+/// An org or a team.
+#[derive(Deserialize)]
+pub struct Named {
+    pub id: u64,
+    pub name: String,
+}
+
+pub struct Answer {
+    pub status: StatusCode,
+    pub body: Value,
+    /// The method and path, for messages.
+    call: String,
+}
+
+impl Answer {
+    pub fn message(&self) -> String {
+        excerpt(self.body["message"].as_str().unwrap_or_default(), 200)
+    }
+
+    pub fn read<T: DeserializeOwned>(self) -> Result<T, ApiError> {
+        let problem =
+            format!("Grafana answered {} to {}: {}", self.status, self.call, self.message());
+        match self.status.as_u16() {
+            200..300 => T::deserialize(&self.body).map_err(|_| {
+                ApiError::Unexpected(format!("{problem}(in a form that sidegate can't read)"))
+            }),
+            502..=504 => Err(ApiError::Unreachable(problem)),
+            _ => Err(ApiError::Unexpected(problem)),
+        }
+    }
+
+    pub fn read_if_found<T: DeserializeOwned>(self) -> Result<Option<T>, ApiError> {
+        if self.status == StatusCode::NOT_FOUND { Ok(None) } else { self.read().map(Some) }
+    }
+}
+
+impl Api {
+    pub fn new(settings: &GrafanaSettings) -> Result<Self, TlsError> {
+        Ok(Self {
+            client: Client::new(&settings.address.tls, None)?,
+            base: settings.address.base.clone(),
+            admin_user: settings.admin_user.clone(),
+            credentials: headers::basic(&settings.admin_user, settings.admin_password.expose()),
+        })
+    }
+
+    /// A call with only the given credentials.
+    pub async fn call_with(
+        &self,
+        headers: HeaderMap,
+        method: Method,
+        path: &str,
+        body: Option<Value>,
+    ) -> Result<Answer, ApiError> {
+        let call = format!("{method} /{}", path.split('?').next().unwrap_or_default());
+        let url = self.base.join(path).map_err(|error| ApiError::Unexpected(error.to_string()))?;
+        let mut fetch = Fetch { headers, ..Fetch::new(method, url) };
+        if let Some(body) = body {
+            fetch = fetch.body("application/json", body.to_string());
+        }
+        let reply = self
+            .client
+            .fetch(fetch)
+            .await
+            .map_err(|error| ApiError::Unreachable(error.to_string()))?;
+        Ok(Answer {
+            status: reply.status(),
+            body: serde_json::from_slice(reply.body()).unwrap_or_default(),
+            call,
+        })
+    }
+
+    /// A call as the sync account, in `org` if it is about one org's teams.
+    pub async fn call(
+        &self,
+        method: Method,
+        path: &str,
+        org: Option<OrgId>,
+        body: Option<Value>,
+    ) -> Result<Answer, ApiError> {
+        let mut headers = HeaderMap::from_iter([(header::AUTHORIZATION, self.credentials.clone())]);
+        headers.extend(org.map(|org| (X_GRAFANA_ORG_ID, org.into())));
+        let answer = self.call_with(headers, method, path, body).await?;
+        match answer.status {
+            // Switching a user to an org that isn't theirs is a 401 too.
+            StatusCode::UNAUTHORIZED if !path.contains("/using/") => {
+                Err(ApiError::SyncAccount("[grafana] admin_user or admin_password is wrong"))
+            }
+            StatusCode::FORBIDDEN if org.is_none() && answer.call.starts_with("GET") => {
+                Err(ApiError::SyncAccount("it is not a server admin"))
+            }
+            _ => Ok(answer),
+        }
+    }
+
+    pub async fn get<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        org: Option<OrgId>,
+    ) -> Result<T, ApiError> {
+        self.call(Method::GET, path, org, None).await?.read()
+    }
+
+    pub async fn look_up(&self, name: &str) -> Result<Option<User>, ApiError> {
+        self.call(
+            Method::GET,
+            &format!("api/users/lookup?loginOrEmail={}", query::escape(name)),
+            None,
+            None,
+        )
+        .await?
+        .read_if_found()
+    }
+
+    pub async fn memberships(
+        &self,
+        user: u64,
+    ) -> Result<std::collections::BTreeMap<OrgId, Role>, ApiError> {
+        let memberships: Option<Vec<Membership>> =
+            self.get(&format!("api/users/{user}/orgs"), None).await?;
+        Ok(memberships
+            .into_iter()
+            .flatten()
+            .map(|membership| (membership.org_id, membership.role))
+            .collect())
+    }
+
+    pub async fn org_named(&self, name: &str) -> Result<Option<Named>, ApiError> {
+        self.call(Method::GET, &format!("api/orgs/name/{}", query::escape(name)), None, None)
+            .await?
+            .read_if_found()
+    }
+
+    pub async fn all_orgs(&self) -> Result<Vec<Named>, ApiError> {
+        let mut orgs = Vec::new();
+        // Grafana counts this list's pages from 0, and takes no page for the first.
+        for page in 0..MAX_PAGES {
+            let path = if page == 0 {
+                "api/orgs".to_owned()
+            } else {
+                format!("api/orgs?perpage={PAGE_SIZE}&page={page}")
+            };
+            let found: Vec<Named> = self.get(&path, None).await?;
+            let last = found.len() < PAGE_SIZE;
+            orgs.extend(found);
+            if last {
+                return Ok(orgs);
+            }
+        }
+        Err(ApiError::Unexpected(format!("Grafana has more than {} orgs", MAX_PAGES * PAGE_SIZE)))
+    }
+
+    pub async fn team_named(&self, org: OrgId, name: &str) -> Result<Option<Named>, ApiError> {
+        #[derive(Deserialize)]
+        struct Found {
+            teams: Option<Vec<Named>>,
+        }
+        let found: Found =
+            self.get(&format!("api/teams/search?name={}", query::escape(name)), Some(org)).await?;
+        // MySQL compares names without case, and then won't make a second team of that name.
+        Ok(found
+            .teams
+            .into_iter()
+            .flatten()
+            .find(|team| team.name.to_lowercase() == name.to_lowercase()))
+    }
+}

@@ -1,0 +1,203 @@
+//! Prometheus metrics. Every label's values come from the code or the config, never from a caller.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use http::StatusCode;
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, text};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::histogram::Histogram;
+use prometheus_client::registry::Registry;
+use sidegate_auth::Stats;
+use sidegate_core::Reason;
+
+use crate::app::App;
+
+const CLASSES: [&str; 5] = ["1xx", "2xx", "3xx", "4xx", "5xx"];
+const BUCKETS: [f64; 11] = [0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 5.0, 30.0];
+
+/// How a request was answered.
+#[derive(Clone, Copy, Default)]
+pub enum Kind {
+    #[default]
+    Own,
+    Upstream,
+    DataSource,
+    Verdict,
+}
+
+const KINDS: [&str; 4] = ["own", "upstream", "datasource", "verdict"];
+
+type Labels<T, const N: usize> = [(&'static str, T); N];
+
+pub struct Metrics {
+    registry: Registry,
+    /// Looked up once, by kind and status class.
+    requests: [[Counter; CLASSES.len()]; KINDS.len()],
+    latency: [Histogram; KINDS.len()],
+    refusals: Family<Labels<&'static str, 1>, Counter>,
+    sign_ins: Family<Labels<String, 2>, Counter>,
+    datasources: Family<Labels<String, 2>, Counter>,
+    config_ok: Gauge,
+}
+
+fn class(status: StatusCode) -> usize {
+    usize::from(status.as_u16() / 100).clamp(1, CLASSES.len()) - 1
+}
+
+impl Metrics {
+    pub fn new(app: Arc<ArcSwap<App>>, stats: Arc<Stats>) -> Self {
+        let requests = Family::<Labels<&str, 2>, Counter>::default();
+        let latency =
+            Family::<Labels<&str, 1>, Histogram, fn() -> Histogram>::new_with_constructor(|| {
+                Histogram::new(BUCKETS)
+            });
+        let mut metrics = Self {
+            registry: Registry::default(),
+            requests: KINDS.map(|kind| {
+                CLASSES.map(|class| {
+                    requests.get_or_create_owned(&[("route", kind), ("status", class)])
+                })
+            }),
+            latency: KINDS.map(|kind| latency.get_or_create_owned(&[("route", kind)])),
+            refusals: Family::default(),
+            sign_ins: Family::default(),
+            datasources: Family::default(),
+            config_ok: Gauge::default(),
+        };
+        // Present from the start, so that the first refusal of a kind shows as an increase.
+        for reason in Reason::ALL {
+            _ = metrics.refusals.get_or_create(&[("reason", reason.label())]);
+        }
+        metrics.config_ok.set(1);
+        let registry = &mut metrics.registry;
+        registry.register("sidegate_requests", "Requests, by how they were answered", requests);
+        registry.register(
+            "sidegate_request_duration_seconds",
+            "Time until a reply's head was ready",
+            latency,
+        );
+        registry.register(
+            "sidegate_refusals",
+            "Requests that were not served, by reason",
+            metrics.refusals.clone(),
+        );
+        registry.register(
+            "sidegate_sign_ins",
+            "Finished logins, by provider and result",
+            metrics.sign_ins.clone(),
+        );
+        registry.register(
+            "sidegate_datasource_requests",
+            "Calls on data source routes",
+            metrics.datasources.clone(),
+        );
+        registry.register(
+            "sidegate_config_last_reload_successful",
+            "0 while a bad edit is not in force",
+            metrics.config_ok.clone(),
+        );
+        registry.register_collector(Box::new(Sampled { app, stats }));
+        metrics
+    }
+
+    pub fn answered(&self, kind: Kind, status: StatusCode, took: Duration) {
+        self.requests[kind as usize][class(status)].inc();
+        self.latency[kind as usize].observe(took.as_secs_f64());
+    }
+
+    pub fn refused(&self, reason: Reason) {
+        self.refusals.get_or_create(&[("reason", reason.label())]).inc();
+    }
+
+    pub fn signed_in(&self, provider: &str, refusal: Option<Reason>) {
+        let result = refusal.map_or("ok", Reason::label);
+        self.sign_ins
+            .get_or_create(&[("provider", provider.into()), ("result", result.into())])
+            .inc();
+    }
+
+    pub fn called_datasource(&self, uid: &str, status: StatusCode) {
+        self.datasources
+            .get_or_create(&[("uid", uid.into()), ("status", CLASSES[class(status)].into())])
+            .inc();
+    }
+
+    pub fn reloaded(&self, ok: bool) {
+        self.config_ok.set(ok.into());
+    }
+
+    /// In Prometheus's classic text format, which every scraper reads. It differs from the
+    /// library's OpenMetrics in naming a counter with its `_total`, and in having no end mark.
+    pub fn render(&self) -> String {
+        let mut open = String::new();
+        text::encode_registry(&mut open, &self.registry).expect("writing to a string succeeds");
+        let counters =
+            open.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.strip_suffix(" counter"));
+        counters.fold(open.clone(), |text, name| {
+            text.replace(&format!(" {name} "), &format!(" {name}_total "))
+        })
+    }
+}
+
+/// The figures that other parts keep for themselves.
+struct Sampled {
+    app: Arc<ArcSwap<App>>,
+    stats: Arc<Stats>,
+}
+
+impl std::fmt::Debug for Sampled {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Sampled")
+    }
+}
+
+impl Collector for Sampled {
+    fn encode(&self, mut encoder: DescriptorEncoder) -> std::fmt::Result {
+        use prometheus_client::encoding::NoLabelSet;
+
+        let (app, stats) = (self.app.load(), &self.stats);
+        let (sessions, bytes) = app.sessions.cache_size();
+        for (name, help, value) in [
+            ("sidegate_session_cache_entries", "Sessions in the cache.", sessions),
+            ("sidegate_session_cache_bytes", "Estimated size of the session cache.", bytes),
+            ("sidegate_store_up", "Whether the store answers.", app.store.is_up().into()),
+        ] {
+            encoder
+                .encode_descriptor(name, help, None, MetricType::Gauge)?
+                .encode_gauge(&(value as i64))?;
+        }
+        encoder
+            .encode_descriptor(
+                "sidegate_store_errors",
+                "Store calls that failed.",
+                None,
+                MetricType::Counter,
+            )?
+            .encode_counter::<NoLabelSet, _, u64>(&app.store.errors(), None)?;
+        let lookups = [("hit", &stats.cache_hits), ("miss", &stats.cache_misses)];
+        let refreshes = [
+            ("ok", &stats.refreshes_done),
+            ("refused", &stats.refreshes_refused),
+            ("failed", &stats.refreshes_failed),
+        ];
+        for (name, help, results) in [
+            ("sidegate_session_cache_lookups", "Session look-ups, by result.", &lookups[..]),
+            ("sidegate_refreshes", "Token refreshes, by result.", &refreshes),
+        ] {
+            let mut family = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
+            for (result, count) in results {
+                family
+                    .encode_family(&[("result", *result)])?
+                    .encode_counter::<NoLabelSet, _, u64>(&count.load(Relaxed), None)?;
+            }
+        }
+        Ok(())
+    }
+}

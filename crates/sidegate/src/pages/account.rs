@@ -1,0 +1,60 @@
+//! `/oauth2/account`.
+
+use http::StatusCode;
+use maud::html;
+use sidegate_core::{OrgId, Role};
+
+use super::{card, link};
+use crate::app::App;
+use crate::pipeline::Who;
+use crate::reply::Reply;
+
+pub(super) fn org_label(app: &App, org: OrgId) -> String {
+    let named = app.config.org_names.iter().find(|(_, id)| **id == org);
+    named.map_or_else(|| format!("Org {org}"), |(name, _)| format!("{name} (org {org})"))
+}
+
+pub fn account(app: &App, who: &Who) -> Reply {
+    let (caller, identity) = (&who.caller, &who.caller.identity);
+    let administers = caller.standing.roles.keys().find(|org| caller.role_in(**org) == Role::Admin);
+    let content = html! {
+        dl {
+            @if let Some(name) = &identity.name { dt { "Name" } dd { (name) } }
+            dt { "Login" } dd { (identity.login) }
+            @if let Some(email) = &identity.email { dt { "Email" } dd { (email) } }
+            dt { "Signed in with" }
+            dd { (who.session.as_ref().map_or(caller.credential.label(), |session| &session.provider().settings.name)) }
+        }
+        @if !identity.groups.is_empty() {
+            details open[identity.groups.len() <= 10] {
+                summary { "Groups (" (identity.groups.len()) ")" }
+                ul { @for group in &identity.groups { li { (group) } } }
+            }
+        }
+        h2 { "Roles" }
+        table {
+            tr { th scope="col" { "Org" } th scope="col" { "Role" } }
+            @for (org, role) in &caller.standing.roles { tr { td { (org_label(app, *org)) } td { (role) } } }
+        }
+        @if caller.standing.server_admin { p { "You are a server admin." } }
+        p.note { "Why: " (identity.role_reason) "." }
+        @if let Some(session) = &who.session {
+            @let (if_idle, latest) = app.sessions.deadlines(session);
+            h2 { "This session" }
+            dl {
+                dt { "Began" } dd { time { (session.started()) } }
+                dt { "Ends if you stay away" } dd { time { (if_idle) } }
+                dt { "Ends at the latest" } dd { time { (latest) } }
+            }
+            form.row method="post" action=(link(app, "logout")) {
+                button.primary { "Sign out" }
+                button name="everywhere" value="true" { "Sign out everywhere" }
+            }
+        }
+        p {
+            a href=(app.url("")) { "Back to the app" }
+            @if let Some(org) = administers { " · " a href=(link(app, &format!("oauth2/admin?orgId={org}"))) { "Administration" } }
+        }
+    };
+    card(StatusCode::OK, "My account", content)
+}

@@ -1,0 +1,191 @@
+//! `/oauth2/admin`.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use http::StatusCode;
+use maud::{Markup, html};
+use serde_json::Value;
+use sidegate_auth::Caller;
+use sidegate_auth::api_keys::ApiKey;
+use sidegate_core::{OrgId, Role, Secret, Timestamp};
+use sidegate_datasource::DataSource;
+
+use super::account::org_label;
+use super::{Layout, link, page};
+use crate::app::App;
+use crate::explanation::Explanation;
+use crate::reply::Reply;
+
+pub struct AdminView<'a> {
+    pub caller: &'a Caller,
+    pub org: OrgId,
+    pub keys: Vec<ApiKey>,
+    /// Empty unless the caller may change them.
+    pub providers: Vec<ProviderView<'a>>,
+    pub outcome: Option<Outcome>,
+    /// The form that was just sent.
+    pub typed: &'a BTreeMap<String, String>,
+}
+
+pub struct ProviderView<'a> {
+    pub id: &'a str,
+    pub values: Vec<(&'a str, Value)>,
+    pub saved: bool,
+    pub open: bool,
+    pub claims: &'a str,
+}
+
+pub enum Outcome {
+    Done,
+    Failed(String),
+    NewKey(String, Secret),
+    Tried(Box<Explanation>),
+}
+
+pub fn admin(app: &App, status: StatusCode, view: &AdminView) -> Reply {
+    let address = |org: OrgId| link(app, &format!("oauth2/admin?orgId={org}"));
+    let action = address(view.org);
+    let sources: Vec<_> =
+        app.datasources.all.iter().filter(|source| source.spec.org == view.org).collect();
+    let orgs: BTreeSet<_> = view
+        .caller
+        .standing
+        .roles
+        .keys()
+        .copied()
+        .chain(app.config.known_orgs().into_values())
+        .collect();
+    let content = html! {
+        nav aria-label="Orgs and account" {
+            strong { (org_label(app, view.org)) }
+            @for org in orgs.into_iter().filter(|org| *org != view.org && view.caller.role_in(*org) == Role::Admin) {
+                " · " a href=(address(org)) { (org_label(app, org)) }
+            }
+            " · " a href=(link(app, "oauth2/account")) { (view.caller.identity.login) }
+        }
+        @match &view.outcome {
+            None => {}
+            Some(Outcome::Done) => p.notice role="status" { "Done." },
+            Some(Outcome::Failed(message)) => p.notice.bad role="alert" { (message) },
+            Some(Outcome::NewKey(name, token)) => p.notice role="status" {
+                "The key " strong { (name) } " is made. Copy it now: it is not shown again." br; code #new-key { (token.expose()) }
+            },
+            Some(Outcome::Tried(explanation)) => pre.notice.bad[explanation.decision.is_err()] #explanation role="status" { (explanation) },
+        }
+        (keys(view, &action))
+        @if !sources.is_empty() { h2 { "Data sources" } }
+        @for source in sources { (datasource(source, view, &action)) }
+        @if !view.providers.is_empty() { h2 { "Providers" } }
+        @for view in &view.providers { (provider(view, &action)) }
+    };
+    page(status, "Administration", Layout::Wide, html! {}, content)
+}
+
+fn keys(view: &AdminView, action: &str) -> Markup {
+    let day = |time: Option<Timestamp>| {
+        time.map_or("Never".to_owned(), |time| time.to_string()[..10].to_owned())
+    };
+    html! {
+        h2 { "API keys" }
+        @if view.keys.is_empty() { p.note { "This org has no keys." } } @else {
+            div.scroll { table {
+                tr { @for title in ["Name", "Role", "Expires", "Last used", "Action"] { th scope="col" { (title) } } }
+                @for key in &view.keys { tr {
+                    td { (key.name) }
+                    td { (key.role) }
+                    td { @if key.is_expired(Timestamp::now()) { "Expired" } @else { (day(key.expires)) } }
+                    td { (day(key.last_used)) }
+                    td { form method="post" action=(action) {
+                        input type="hidden" name="id" value=(key.id);
+                        button name="action" value="delete_key" aria-label={ "Delete " (key.name) } { "Delete" }
+                    } }
+                } }
+            } }
+        }
+        form.row method="post" action=(action) {
+            label { "Name" input name="name" required maxlength="190"; }
+            label { "Role" select name="role" { @for role in [Role::Viewer, Role::Editor, Role::Admin] { option { (role) } } } }
+            label { "Days to live" input name="days" type="number" min="1" placeholder="no limit"; }
+            button.primary name="action" value="create_key" { "Create key" }
+        }
+    }
+}
+
+fn datasource(source: &DataSource, view: &AdminView, action: &str) -> Markup {
+    let (spec, problems) = (&source.spec, source.problems());
+    let typed = view.typed.get("jsonData").filter(|_| view.typed.get("uid") == Some(&spec.uid));
+    let json = serde_json::to_string_pretty(&spec.values.json).unwrap_or_default();
+    let secrets: BTreeSet<_> =
+        spec.values.secure.keys().cloned().chain(spec.secrets_used()).collect();
+    html! {
+        details open[typed.is_some() || !problems.is_empty()] {
+            summary { strong { (spec.name) } " " span.note { (spec.uid) } }
+            @for problem in &problems { p.notice.bad { (problem) } }
+            @if !spec.editable { p.note { "The config file has editable = false." } } @else {
+                form method="post" action=(action) autocomplete="off" {
+                    input type="hidden" name="uid" value=(spec.uid);
+                    label { "jsonData" textarea name="jsonData" rows="5" spellcheck="false" { (typed.unwrap_or(&json)) } }
+                    div.fields {
+                        @for key in secrets.iter().filter(|key| !spec.is_file_only("SecureJsonData", key)) {
+                            @let set = spec.values.secure.contains_key(key);
+                            div {
+                                label { (key) input type="password" name={ "secret." (key) } autocomplete="new-password" placeholder=(if set { "configured" } else { "not set" }); }
+                                @if set { label.tick { input type="checkbox" name={ "reset." (key) }; "Reset " (key) } }
+                            }
+                        }
+                    }
+                    div.row {
+                        button.primary name="action" value="save_datasource" { "Save" }
+                        button name="action" value="reset_datasource" { "Reset to the file" }
+                    }
+                }
+            }
+        }
+    }
+}
+
+/// The order of a provider's form. A setting that isn't named here comes last.
+const FIELD_ORDER: &str = "name icon client_id client_secret issuer_url auth_url token_url api_url scopes \
+    login_attribute_path name_attribute_path email_attribute_path groups_attribute_path role_attribute_path \
+    org_attribute_path org_mapping allowed_domains allowed_groups allowed_organizations enabled";
+
+fn provider(view: &ProviderView, action: &str) -> Markup {
+    let rank =
+        |key: &str| FIELD_ORDER.split(' ').position(|known| known == key).unwrap_or(usize::MAX);
+    let mut values: Vec<_> = view.values.iter().collect();
+    values.sort_by_key(|(key, _)| rank(key));
+    let enabled = values.iter().any(|(key, value)| *key == "enabled" && *value == true);
+    let texts = |common: bool| {
+        html! {
+            div.fields {
+                @for (key, value) in values.iter().filter(|(key, value)| value.is_string() && common == (rank(key) < usize::MAX)) {
+                    label { (key) input type=(if *key == "client_secret" { "password" } else { "text" }) name={ "setting." (key) } value=[value.as_str()] spellcheck="false" autocomplete="off"; }
+                }
+            }
+        }
+    };
+    html! {
+        details open[view.open] #{ "provider-" (view.id) } {
+            summary {
+                strong { (view.id) } " "
+                span.note { (if enabled { "on" } else { "off" }) ", " (if view.saved { "saved here" } else { "from the file" }) }
+            }
+            form method="post" action=(action) {
+                input type="hidden" name="provider" value=(view.id);
+                (texts(true))
+                div.fields {
+                    @for (key, value) in values.iter().filter(|(_, value)| value.is_boolean()) {
+                        label.tick { input type="checkbox" name={ "setting." (key) } checked[*value == true]; (key) }
+                    }
+                }
+                details { summary { "More settings" } (texts(false)) }
+                div.row {
+                    button.primary name="action" value="save_provider" { "Save" }
+                    @if view.saved { button name="action" value="reset_provider" { "Reset" } }
+                }
+                label { "Claims to try against this form, as JSON or a JWT" textarea name="claims" rows="4" spellcheck="false" { (view.claims) } }
+                div.row { button name="action" value="try_claims" { "Try these claims" } }
+            }
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! What a request asks for, apart from its headers and body.
+
+use std::net::IpAddr;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use http::uri::PathAndQuery;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, header};
+use sidegate_core::Timestamp;
+use sidegate_core::secret::random_bytes;
+use sidegate_net::hosts::split_authority;
+use sidegate_net::listener::Peer;
+use sidegate_net::{Body, headers};
+
+use super::verdict::{Gateway, Protocol};
+use crate::app::App;
+
+pub const X_REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+pub const SEC_FETCH_MODE: HeaderName = HeaderName::from_static("sec-fetch-mode");
+
+/// For a gateway's check, this describes the original request.
+pub struct Asked {
+    pub id: HeaderValue,
+    pub now: Timestamp,
+    pub peer: Peer,
+    pub from_trusted_proxy: bool,
+    pub client: IpAddr,
+    pub method: Method,
+    pub https: bool,
+    /// With its port, as the caller wrote it.
+    pub host: Option<HeaderValue>,
+    pub target: PathAndQuery,
+    /// A person is loading a page, and can be redirected or shown one.
+    pub navigation: bool,
+    pub gateway: Option<Gateway>,
+}
+
+/// A random half that tells processes apart, and a counter.
+pub struct RequestIds(AtomicU64, u32);
+
+impl RequestIds {
+    pub fn new() -> Self {
+        Self(
+            AtomicU64::new(u32::from_le_bytes(random_bytes()).into()),
+            u32::from_le_bytes(random_bytes()),
+        )
+    }
+
+    /// The caller's own id if it is harmless, so that one id follows a request through every hop.
+    fn for_request(&self, headers: &HeaderMap) -> HeaderValue {
+        let harmless = |id: &&HeaderValue| {
+            (1..=128).contains(&id.len())
+                && id.as_bytes().iter().all(|b| b.is_ascii_alphanumeric() || b"-_.:=+/".contains(b))
+        };
+        headers.get(X_REQUEST_ID).filter(harmless).cloned().unwrap_or_else(|| {
+            let number = u128::from(self.1) << 48 | u128::from(self.0.fetch_add(1, Relaxed));
+            let digits: [u8; 20] = std::array::from_fn(|at| {
+                b"0123456789abcdef"[(number >> (76 - 4 * at)) as usize & 15]
+            });
+            HeaderValue::from_bytes(&digits).expect("hex digits are fit for a header")
+        })
+    }
+}
+
+impl Asked {
+    pub fn new(app: &App, request: &Request<Body>, peer: &Peer, ids: &RequestIds) -> Self {
+        let (server, headers) = (&app.config.server, request.headers());
+        let from_trusted_proxy = server.trusted_proxies.contains(peer.ip);
+        Self {
+            id: ids.for_request(headers),
+            now: Timestamp::now(),
+            peer: peer.clone(),
+            from_trusted_proxy,
+            client: if from_trusted_proxy {
+                server.trusted_proxies.client(peer.ip, headers)
+            } else {
+                peer.ip
+            },
+            method: request.method().clone(),
+            https: peer.tls || server.root_url.scheme() == "https",
+            // The target's own authority wins over `Host` (RFC 9112, section 3.2.2).
+            host: match request.uri().authority() {
+                Some(authority) => authority.as_str().try_into().ok(),
+                None => headers.get(header::HOST).cloned(),
+            },
+            target: request
+                .uri()
+                .path_and_query()
+                .cloned()
+                .unwrap_or(PathAndQuery::from_static("/")),
+            navigation: match headers.get(SEC_FETCH_MODE) {
+                Some(mode) => mode == "navigate",
+                None => headers::text(headers, header::ACCEPT)
+                    .is_some_and(|accept| accept.contains("text/html")),
+            },
+            gateway: None,
+        }
+    }
+
+    /// nginx can't relay a redirect from a check.
+    pub fn can_be_redirected(&self) -> bool {
+        self.navigation
+            && self.gateway.as_ref().is_none_or(|gateway| gateway.protocol != Protocol::Subrequest)
+    }
+
+    pub fn id_text(&self) -> &str {
+        self.id.to_str().unwrap_or_default()
+    }
+
+    pub fn authority(&self) -> &str {
+        self.host.as_ref().and_then(|host| host.to_str().ok()).unwrap_or_default()
+    }
+
+    /// Without its port.
+    pub fn host_name(&self) -> &str {
+        split_authority(self.authority()).map_or("", |(name, _)| name)
+    }
+
+    pub fn scheme(&self) -> &'static str {
+        if self.https { "https" } else { "http" }
+    }
+
+    pub fn query(&self) -> &str {
+        self.target.query().unwrap_or_default()
+    }
+
+    pub fn url(&self) -> String {
+        format!("{}://{}{}", self.scheme(), self.authority(), self.target)
+    }
+}

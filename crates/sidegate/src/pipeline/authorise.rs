@@ -1,0 +1,147 @@
+//! Step three: may they? Only this file can make a [`Permit`], and nothing is answered without one.
+
+use http::HeaderMap;
+use sidegate_auth::{Caller, Credential};
+use sidegate_core::{Denial, OrgId, Reason};
+use sidegate_net::path::{Readings, beneath};
+
+use super::normalise::{Route, after_datasource};
+use super::{Asked, Who, authenticate, orgs, origin};
+use crate::app::App;
+use crate::endpoints::Access;
+use crate::rules::{Rule, Subject};
+
+pub struct Permit<'a> {
+    who: Option<Who>,
+    org: orgs::ActiveOrg,
+    datasource_route: Option<&'a sidegate_datasource::Route>,
+    passes_authorization: bool,
+}
+
+impl<'a> Permit<'a> {
+    /// `None` on a public path without usable credentials.
+    pub fn who(&self) -> Option<&Who> {
+        self.who.as_ref()
+    }
+
+    pub fn named_org(&self) -> Option<OrgId> {
+        self.org.named
+    }
+
+    pub fn announced_org(&self) -> Option<OrgId> {
+        self.org.announced
+    }
+
+    /// Whether `Authorization` is for the app to see.
+    pub fn passes_authorization(&self) -> bool {
+        self.passes_authorization
+    }
+
+    pub fn datasource_route(&self) -> Option<&'a sidegate_datasource::Route> {
+        self.datasource_route
+    }
+}
+
+pub fn permit<'a>(
+    app: &'a App,
+    asked: &Asked,
+    route: Route,
+    readings: &Readings,
+    headers: &HeaderMap,
+    who: Result<Who, Denial>,
+) -> Result<Permit<'a>, Denial> {
+    let anonymous = || {
+        let passes_authorization = authenticate::is_for_the_app(app, headers);
+        Permit { who: None, org: Default::default(), datasource_route: None, passes_authorization }
+    };
+    let access = match route {
+        Route::Own(endpoint) => endpoint.access(),
+        _ => Access::Ruled,
+    };
+    if matches!(access, Access::Open | Access::Optional) {
+        return match who {
+            Err(denial) if app.saved.is_none() => Err(denial),
+            who => Ok(Permit { who: who.ok(), ..anonymous() }),
+        };
+    }
+    let rules = Applicable { app, asked, readings, apply: access == Access::Ruled };
+    let permit = who.and_then(|who| {
+        if who.ambient {
+            origin::check(app, asked, headers)?;
+        }
+        let org =
+            orgs::active(app, asked, headers, &who.caller, !matches!(route, Route::DataSource(_)))?;
+        rules.check(&who.caller)?;
+        asked.gateway.iter().try_for_each(|gateway| gateway.check_filters(&who.caller))?;
+        let datasource_route = match route {
+            Route::DataSource(at) => Some(datasource_route(app, asked, at, &who.caller)?),
+            _ => None,
+        };
+        let passes_authorization = who.caller.credential == Credential::Upstream
+            || authenticate::is_for_the_app(app, headers);
+        Ok(Permit { who: Some(who), org, datasource_route, passes_authorization })
+    });
+    let Err(denial) = permit else { return permit };
+
+    // A public path is served as to a stranger, unless the caller brought a bad credential.
+    let bad_credential =
+        matches!(denial.reason, Reason::BadCredential | Reason::BadToken | Reason::TooManyAttempts);
+    let filtered = asked.gateway.as_ref().is_some_and(|gateway| gateway.has_filters());
+    let may_be_public =
+        matches!(route, Route::Upstream | Route::Verdict) && !bad_credential && !filtered;
+    let is_public = |rule: Option<&Rule>| rule.is_some_and(Rule::is_public);
+    if may_be_public && rules.each().all(is_public) { Ok(anonymous()) } else { Err(denial) }
+}
+
+/// The rule for each way in which the request could be read.
+struct Applicable<'a> {
+    app: &'a App,
+    asked: &'a Asked,
+    readings: &'a Readings<'a>,
+    apply: bool,
+}
+
+impl Applicable<'_> {
+    fn each(&self) -> impl Iterator<Item = Option<&Rule>> {
+        let config = &self.app.config;
+        let host = if config.rules.depend_on_host() { self.asked.host_name() } else { "" };
+        self.readings.iter().flat_map(move |path| {
+            let in_sub_path = beneath(path, &config.server.sub_path).is_some();
+            config.rules.find(&Subject { method: &self.asked.method, host, path, in_sub_path })
+        })
+    }
+
+    fn check(&self, caller: &Caller) -> Result<(), Denial> {
+        if !self.apply || self.app.config.rules.is_empty() {
+            return Ok(());
+        }
+        let verdict = |rule: Option<&Rule>| rule.map_or(Ok(()), |rule| rule.admits(caller));
+        self.each().try_for_each(verdict).map_err(|denial| {
+            match self.each().any(|rule| verdict(rule).is_ok()) {
+                true => Reason::AmbiguousPath
+                    .because("The path could be read in ways that fall under different rules")
+                    .with_detail(denial),
+                false => denial,
+            }
+        })
+    }
+}
+
+fn datasource_route<'a>(
+    app: &'a App,
+    asked: &Asked,
+    at: usize,
+    caller: &Caller,
+) -> Result<&'a sidegate_datasource::Route, Denial> {
+    let source = &app.datasources.all[at];
+    let (org, held) = (source.spec.org, caller.role_in(source.spec.org));
+    let require = |needed| match held >= needed {
+        true => Ok(()),
+        false => Err(Reason::Forbidden.because(format!(
+            "This data source route needs the {needed} role in org {org}, and yours is {held}"
+        ))),
+    };
+    require(sidegate_core::Role::Viewer)?;
+    let route = source.route(&asked.method, after_datasource(app, asked.target.path()))?;
+    require(route.role).map(|()| route)
+}

@@ -1,0 +1,84 @@
+//! The one place where a denial becomes a log line and a reply.
+
+use http::StatusCode;
+use http::header::{self, HeaderName, HeaderValue};
+use serde_json::json;
+use sidegate_auth::Caller;
+use sidegate_auth::throttle::WINDOW;
+use sidegate_core::text::excerpt;
+use sidegate_core::{Denial, Reason};
+
+use super::Asked;
+use super::verdict::Protocol;
+use crate::app::App;
+use crate::endpoints::sign_in::page_url;
+use crate::gate::Gate;
+use crate::pages;
+use crate::reply::{self, Reply};
+
+/// Tells nginx, which can't relay a redirect, where to send a person.
+const SIGN_IN_HEADER: HeaderName = HeaderName::from_static("x-sidegate-sign-in");
+
+pub fn answer(
+    gate: &Gate,
+    app: &App,
+    asked: &Asked,
+    caller: Option<&Caller>,
+    denial: Denial,
+) -> Reply {
+    let protocol = asked.gateway.as_ref().map(|gateway| gateway.protocol);
+    let sign_in = denial.reason == Reason::SignedOut && asked.navigation;
+    record(gate, asked, caller, &denial);
+    let status = match denial.reason.status() {
+        // nginx makes a 500 of any other refusal.
+        400 | 402..500 if protocol == Some(Protocol::Subrequest) => StatusCode::FORBIDDEN,
+        status => StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR),
+    };
+    let mut reply = match asked.can_be_redirected() {
+        true => pages::error(app, status, &denial, asked.id_text(), caller),
+        false => {
+            reply::json(status, &json!({"message": denial.message, "requestId": asked.id_text()}))
+        }
+    };
+    let headers = reply.headers_mut();
+    if sign_in && protocol == Some(Protocol::Subrequest) {
+        headers.extend(
+            reply::location_value(&page_url(app, &asked.url())).map(|url| (SIGN_IN_HEADER, url)),
+        );
+    }
+    match status {
+        StatusCode::UNAUTHORIZED => headers.insert(
+            header::WWW_AUTHENTICATE,
+            HeaderValue::from_static("Bearer realm=\"sidegate\""),
+        ),
+        StatusCode::TOO_MANY_REQUESTS => {
+            headers.insert(header::RETRY_AFTER, WINDOW.as_secs().into())
+        }
+        StatusCode::SERVICE_UNAVAILABLE => headers.insert(header::RETRY_AFTER, 5.into()),
+        _ => None,
+    };
+    reply
+}
+
+pub fn record(gate: &Gate, asked: &Asked, caller: Option<&Caller>, denial: &Denial) {
+    gate.metrics.refused(denial.reason);
+    // Without the query, which may hold a code or a token.
+    macro_rules! log {
+        ($level:ident) => {
+            tracing::$level!(
+                target: "audit",
+                request_id = asked.id_text(),
+                reason = denial.reason.label(),
+                why = denial.message,
+                detail = denial.detail,
+                login = caller.map(|caller| caller.identity.login.as_str()),
+                client = %asked.client,
+                method = excerpt(asked.method.as_str(), 20),
+                host = excerpt(asked.authority(), 100),
+                path = excerpt(asked.target.path(), 300),
+                "refused",
+            )
+        };
+    }
+    if denial.reason == Reason::SignedOut { log!(info) } else { log!(warn) }
+}

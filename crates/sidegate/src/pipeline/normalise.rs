@@ -1,0 +1,141 @@
+//! Step one: which request is this, and where does it lead?
+
+use http::{HeaderMap, Method, Request, header};
+use sidegate_core::{Denial, Reason};
+use sidegate_net::hosts::split_authority;
+use sidegate_net::listener::MAX_HEAD_BYTES;
+use sidegate_net::path::{Readings, beneath};
+use sidegate_net::{Body, headers};
+
+use super::Asked;
+use super::verdict::{self, Gateway};
+use crate::app::App;
+use crate::endpoints::Endpoint;
+use crate::metrics::Kind;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Route {
+    Own(Endpoint),
+    /// By its position in the config.
+    DataSource(usize),
+    Upstream,
+    Verdict,
+}
+
+impl Route {
+    pub fn kind(self) -> Kind {
+        match self {
+            Self::Own(_) => Kind::Own,
+            Self::DataSource(_) => Kind::DataSource,
+            Self::Upstream => Kind::Upstream,
+            Self::Verdict => Kind::Verdict,
+        }
+    }
+}
+
+/// If this is a gateway's check, makes `asked` describe the request that the gateway holds.
+pub fn look_behind_gateway(
+    app: &App,
+    asked: &mut Asked,
+    headers: &HeaderMap,
+) -> Result<(), Denial> {
+    let path = asked.target.path();
+    // A gateway calls sidegate's own address, where the sub-path is easily left out.
+    asked.gateway =
+        Gateway::at(beneath(path, &app.config.server.sub_path).unwrap_or(path), &asked.target);
+    if asked.gateway.is_some() { verdict::describe_original(app, asked, headers) } else { Ok(()) }
+}
+
+pub fn route<'a>(
+    app: &App,
+    asked: &'a Asked,
+    request: &Request<Body>,
+) -> Result<(Route, Readings<'a>), Denial> {
+    check_syntax(asked, request)?;
+    check_host(app, asked)?;
+    let readings =
+        Readings::of(asked.target.path()).map_err(|error| Reason::BadRequest.because(error))?;
+    if asked.gateway.is_some() {
+        return Ok((Route::Verdict, readings));
+    }
+    let route = readings.agreed(|path| locate(app, path));
+    let route = route.ok_or_else(|| {
+        Reason::AmbiguousPath.because("The path could be read as leading to different places")
+    })?;
+    Ok((
+        route.ok_or_else(|| {
+            Reason::NotFound.because(format!("Nothing is served here; try {}", app.url("")))
+        })?,
+        readings,
+    ))
+}
+
+fn check_syntax(asked: &Asked, request: &Request<Body>) -> Result<(), Denial> {
+    let headers = request.headers();
+    let head_bytes =
+        headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum::<usize>();
+    if head_bytes + asked.target.as_str().len() > MAX_HEAD_BYTES {
+        return Err(Reason::HeadTooLarge
+            .because(format!("The URL and headers take more than {MAX_HEAD_BYTES} bytes")));
+    }
+    // TRACE would echo identity headers and data source secrets to the caller.
+    if asked.method == Method::CONNECT
+        || ["TRACE", "TRACK"].iter().any(|echo| asked.method.as_str().eq_ignore_ascii_case(echo))
+    {
+        return Err(Reason::WrongMethod.because(format!("{} is not served", asked.method)));
+    }
+    let host_missing = asked.host.is_none() && request.version() == http::Version::HTTP_10;
+    if !host_missing && split_authority(asked.authority()).is_none()
+        || headers.get_all(header::HOST).iter().nth(1).is_some()
+    {
+        return Err(Reason::BadRequest.because("The request needs exactly one valid Host"));
+    }
+    if headers::members(headers, header::TRANSFER_ENCODING)
+        .enumerate()
+        .any(|(at, coding)| at > 0 || !coding.eq_ignore_ascii_case("chunked"))
+    {
+        return Err(Reason::BadRequest.because("The only transfer coding is chunked"));
+    }
+    Ok(())
+}
+
+/// A caller chooses the `Host`, and could dodge a host's rules with one that the app also serves.
+fn check_host(app: &App, asked: &Asked) -> Result<(), Denial> {
+    let (config, is_known) = (&app.config, |host: &str| {
+        app.config.server.root_url.host_str().is_some_and(|root| root.eq_ignore_ascii_case(host))
+            || app.config.server.allowed_hosts.iter().any(|allowed| allowed.matches_name(host))
+            || app.config.rules.name_host(host)
+    });
+    if config.rules.depend_on_host() && !is_known(asked.host_name()) {
+        return Err(Reason::WrongHost.because("This host is not served here").with_detail(
+            "with rules by host, a host must be root_url's, in allowed_hosts, or in a rule",
+        ));
+    }
+    Ok(())
+}
+
+fn locate(app: &App, path: &str) -> Option<Route> {
+    let Some(local) = beneath(path, &app.config.server.sub_path) else {
+        return (path == "/").then_some(Route::Own(Endpoint::Home));
+    };
+    if let Some(rest) = local.strip_prefix("/api/datasources/proxy/") {
+        let mut segments = rest.split('/');
+        let found = match segments.next()? {
+            "uid" => segments.next().and_then(|uid| app.datasources.by_uid(uid)),
+            id => app.datasources.by_id(id),
+        };
+        if let Some(at) = found {
+            return Some(Route::DataSource(at));
+        }
+    }
+    Endpoint::at(app, local).map(Route::Own).or(app.upstream.is_some().then_some(Route::Upstream))
+}
+
+/// What follows a data source's id in a path that leads to it.
+pub fn after_datasource<'a>(app: &App, path: &'a str) -> &'a str {
+    let rest = path
+        .get(app.config.server.sub_path.len() + "/api/datasources/proxy/".len()..)
+        .unwrap_or_default();
+    let rest = rest.strip_prefix("uid/").unwrap_or(rest);
+    rest.find('/').map_or("", |slash| &rest[slash..])
+}

@@ -1,0 +1,57 @@
+//! Refusing writes that another site makes a browser send. Grafana doesn't, behind a proxy.
+
+use http::{HeaderMap, header};
+use sidegate_core::text::excerpt;
+use sidegate_core::{Denial, Reason};
+use sidegate_net::forward::wants_websocket;
+
+use super::Asked;
+use super::asked::SEC_FETCH_MODE;
+use crate::app::App;
+
+pub fn check(app: &App, asked: &Asked, headers: &HeaderMap) -> Result<(), Denial> {
+    // Gateways drop `Upgrade` from a check, but not the handshake's other headers.
+    let is_websocket = || {
+        headers.contains_key(header::SEC_WEBSOCKET_KEY)
+            || wants_websocket(headers)
+            || headers.get(SEC_FETCH_MODE).is_some_and(|mode| mode == "websocket")
+    };
+    if asked.method.is_safe() && !is_websocket()
+        || is_same_origin(app, asked, headers) != Some(false)
+    {
+        return Ok(());
+    }
+    let origin =
+        headers.get(header::ORIGIN).map(|origin| String::from_utf8_lossy(origin.as_bytes()));
+    Err(Reason::CrossOrigin
+        .because("This request came from another site, and is refused")
+        .with_detail(format!(
+            "Origin {:?} is not root_url's or in trusted_origins",
+            excerpt(&origin.unwrap_or_default(), 100)
+        )))
+}
+
+/// `None` if the request doesn't say, as one from outside a browser doesn't.
+pub fn is_same_origin(app: &App, asked: &Asked, headers: &HeaderMap) -> Option<bool> {
+    let server = &app.config.server;
+    let origin = headers.get(header::ORIGIN).map(|origin| origin.to_str().unwrap_or_default());
+    if origin.is_some_and(|origin| server.trusted_origins.iter().any(|trusted| trusted == origin)) {
+        return Some(true);
+    }
+    let by_site = headers.get("sec-fetch-site").map(|site| site == "same-origin" || site == "none");
+    let by_origin = match origin {
+        // A page's referrer policy can blank its own origin.
+        Some("null") if by_site.is_some() => None,
+        Some(origin) => Some(origin == server.root_origin || is_own_origin(asked, origin)),
+        None => None,
+    };
+    by_site.into_iter().chain(by_origin).reduce(|a, b| a && b)
+}
+
+fn is_own_origin(asked: &Asked, origin: &str) -> bool {
+    let default_port = if asked.https { ":443" } else { ":80" };
+    let own = asked.authority().strip_suffix(default_port).unwrap_or(asked.authority());
+    origin
+        .split_once("://")
+        .is_some_and(|(scheme, host)| scheme == asked.scheme() && host.eq_ignore_ascii_case(own))
+}

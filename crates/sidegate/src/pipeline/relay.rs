@@ -1,0 +1,253 @@
+//! Step four, for requests that go on: to the upstream, or to a data source.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+use http::{Request, StatusCode};
+use sidegate_auth::identity_headers::X_GRAFANA_ORG_ID;
+use sidegate_auth::session::Session;
+use sidegate_core::{Denial, Reason};
+use sidegate_datasource::Call;
+use sidegate_net::Body;
+use sidegate_net::forward::{Outbound, Tunnel};
+use sidegate_net::forwarded::{X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO, X_REAL_IP};
+use sidegate_net::headers::{self, has_name_prefix, same_name};
+use sidegate_net::path::Readings;
+
+use super::asked::X_REQUEST_ID;
+use super::normalise::after_datasource;
+use super::{Asked, Permit};
+use crate::app::App;
+use crate::config::Target;
+use crate::gate::Gate;
+use crate::reply::{self, Reply};
+
+/// How often an open WebSocket's session is checked.
+const TUNNEL_CHECK_INTERVAL: Duration = Duration::from_secs(1);
+
+pub async fn to_upstream(
+    gate: &Gate,
+    app: &App,
+    asked: &Asked,
+    permit: Permit<'_>,
+    request: Request<Body>,
+) -> Result<Reply, Denial> {
+    let Some((pool, target)) = app.upstream.as_ref().zip(app.config.upstream.target.as_ref())
+    else {
+        return Err(Reason::NotFound.because("There is no upstream"));
+    };
+    let mut outbound = Outbound::new(request);
+    *outbound.request.uri_mut() = upstream_uri(app, asked, target)?;
+    let headers = outbound.request.headers_mut();
+    remove_claims(app, asked, headers, asked.from_trusted_proxy);
+    if !permit.passes_authorization() {
+        headers.remove(header::AUTHORIZATION);
+    }
+    let cookies = upstream_cookies(app, asked, &permit, headers);
+    headers::set_or_remove(headers, header::COOKIE, cookies);
+    headers.reserve(16);
+    headers.insert(header::HOST, asked.host.clone().unwrap_or_else(|| pool.host().clone()));
+    describe_hop(app, asked, target, headers);
+    add_identity(app, &permit, headers);
+
+    let sent = outbound.send(pool, target.timeout).await;
+    let (reply, tunnel) = sent.map_err(|error| error.denial("The app", Reason::UpstreamFailed))?;
+    watch_tunnel(gate, &permit, tunnel);
+    Ok(reply::with_cookies(reply, stale_rotation_cookie(app, asked)))
+}
+
+pub async fn to_datasource(
+    gate: &Gate,
+    app: &App,
+    asked: &Asked,
+    permit: Permit<'_>,
+    at: usize,
+    request: Request<Body>,
+) -> Result<Reply, Denial> {
+    let source = &app.datasources.all[at];
+    let route = permit
+        .datasource_route()
+        .ok_or_else(|| Reason::Forbidden.because("No route was authorised"))?;
+    let mut outbound = Outbound::new(request);
+    let headers = outbound.request.headers_mut();
+    let forwarded_for = forwarded_for(asked, headers);
+    remove_claims(app, asked, headers, false);
+    let keep = |name: &[u8]| source.keeps_cookie(name) && !is_credential_cookie(app, name);
+    let cookies = headers::cookie_line(headers, keep, None);
+    headers::set_or_remove(headers, header::COOKIE, cookies);
+    headers.insert(X_FORWARDED_FOR, forwarded_for);
+
+    let session = permit.who().and_then(|who| who.session.as_deref());
+    let call = Call {
+        outbound,
+        route,
+        rest: after_datasource(app, asked.target.path()),
+        session,
+        now: asked.now,
+    };
+    let outcome = source.relay(call).await;
+    let status = outcome.as_ref().map_or_else(
+        |denial| StatusCode::from_u16(denial.reason.status()).unwrap_or_default(),
+        |(reply, _)| reply.status(),
+    );
+    gate.metrics.called_datasource(&source.spec.uid, status);
+    let (reply, tunnel) = outcome?;
+    watch_tunnel(gate, &permit, tunnel);
+    Ok(reply)
+}
+
+fn upstream_uri(app: &App, asked: &Asked, target: &Target) -> Result<http::Uri, Denial> {
+    let stripped = if target.strip_sub_path { app.config.server.sub_path.as_str() } else { "" };
+    if stripped == target.base_path {
+        return Ok(asked.target.clone().into());
+    }
+    // With another start to the path, `..` would no longer lead where the rules saw it lead.
+    if Readings::of(asked.target.path()).map_or(true, |readings| readings.climbs()) {
+        return Err(Reason::AmbiguousPath.because("The path has a `..` segment"));
+    }
+    let rest = asked.target.as_str().get(stripped.len()..).unwrap_or_default();
+    let slash = if target.base_path.is_empty() && !rest.starts_with('/') { "/" } else { "" };
+    let path = http::uri::PathAndQuery::try_from([&target.base_path, slash, rest].concat());
+    path.map(Into::into).map_err(|_| Reason::BadRequest.because("The URL is too long"))
+}
+
+/// Removes what the caller says about who they are, where they came from, and what they asked.
+fn remove_claims(app: &App, asked: &Asked, headers: &mut HeaderMap, believe_forwarded: bool) {
+    let (identity, has_rules) = (&app.config.upstream.headers, !app.config.rules.is_empty());
+    headers::remove_where(headers, |name| {
+        let text = name.as_str();
+        let forwarded = has_name_prefix(text, "x-forwarded-")
+            || text == "forwarded"
+            || same_name(text, "x-real-ip");
+        // A proxy overwrites the usual spelling only.
+        forwarded && (!believe_forwarded || text.contains(['_', '.']))
+            || identity.is_identity(name)
+            || has_rules && headers::overrides_request(name)
+    });
+    headers.insert(X_REQUEST_ID, asked.id.clone());
+}
+
+fn forwarded_for(asked: &Asked, headers: &HeaderMap) -> HeaderValue {
+    let peer = &asked.peer.ip_header;
+    if !asked.from_trusted_proxy || !headers.contains_key(X_FORWARDED_FOR) {
+        return peer.clone();
+    }
+    let hops: Vec<_> =
+        headers.get_all(X_FORWARDED_FOR).iter().chain([peer]).map(HeaderValue::as_bytes).collect();
+    HeaderValue::from_bytes(&hops.join(&b", "[..])).unwrap_or_else(|_| peer.clone())
+}
+
+fn describe_hop(app: &App, asked: &Asked, target: &Target, headers: &mut HeaderMap) {
+    let forwarded_for = forwarded_for(asked, headers);
+    headers.insert(X_FORWARDED_FOR, forwarded_for);
+    let client =
+        (asked.client != asked.peer.ip).then(|| asked.client.to_string().try_into().ok()).flatten();
+    headers.insert(X_REAL_IP, client.unwrap_or_else(|| asked.peer.ip_header.clone()));
+    headers.entry(X_FORWARDED_PROTO).or_insert(HeaderValue::from_static(asked.scheme()));
+    if let Some(host) = &asked.host {
+        headers.entry(X_FORWARDED_HOST).or_insert_with(|| host.clone());
+    }
+    let sub_path = &app.config.server.sub_path;
+    if target.strip_sub_path && *sub_path != target.base_path {
+        headers::set_or_remove(
+            headers,
+            HeaderName::from_static("x-forwarded-prefix"),
+            sub_path.parse().ok(),
+        );
+    }
+}
+
+/// Grafana's own would sign the caller in as someone else, ahead of or behind our headers.
+fn is_credential_cookie(app: &App, name: &[u8]) -> bool {
+    app.sessions.cookies().is_ours(name)
+        || name.starts_with(b"grafana_session")
+        || name == b"renderKey"
+}
+
+pub fn upstream_cookies(
+    app: &App,
+    asked: &Asked,
+    permit: &Permit,
+    headers: &HeaderMap,
+) -> Option<HeaderValue> {
+    let session =
+        permit.who().and_then(|who| who.session.as_ref()).filter(|_| app.datasources.issue_tickets);
+    let ticket = session.map(|session| app.sessions.ticket(session, asked.now));
+    headers::cookie_line(headers, |name| !is_credential_cookie(app, name), ticket.as_deref())
+}
+
+pub fn add_identity(app: &App, permit: &Permit, headers: &mut HeaderMap) {
+    let Some(caller) = permit.who().map(|who| &who.caller) else { return };
+    for (name, value) in &caller.headers {
+        headers.insert(name, value.clone());
+    }
+    let Some(org) = permit.announced_org() else { return };
+    let id = if org == 1 { HeaderValue::from_static("1") } else { org.into() };
+    if caller.credential == sidegate_auth::Credential::Upstream {
+        headers.insert(X_GRAFANA_ORG_ID, id);
+        return;
+    }
+    let names = &app.config.upstream.headers.names;
+    let role =
+        HeaderValue::from_static(caller.membership(org).unwrap_or(caller.role_in(org)).as_str());
+    for (name, value) in [(&names.org_id, id), (&names.org_role, role)] {
+        if let Some(name) = name {
+            headers.insert(name, value);
+        }
+    }
+}
+
+/// A cookie left from Grafana's own login makes its front end rotate a session that it no longer
+/// has, fail, and reload without end.
+fn stale_rotation_cookie(app: &App, asked: &Asked) -> Option<HeaderValue> {
+    let path =
+        Some(app.config.server.sub_path.as_str()).filter(|path| !path.is_empty()).unwrap_or("/");
+    let rotating = asked.target.path().ends_with("/user/auth-tokens/rotate");
+    rotating
+        .then(|| format!("grafana_session_expiry=; Path={path}; Max-Age=0").try_into().ok())
+        .flatten()
+}
+
+/// Runs a WebSocket until it ends, its caller's access does, or the server drains.
+fn watch_tunnel(gate: &Gate, permit: &Permit, tunnel: Option<Tunnel>) {
+    let Some(tunnel) = tunnel else { return };
+    let (apps, drain) = (gate.app.clone(), gate.drain.signal.clone());
+    let mut session = permit.who().and_then(|who| who.session.clone());
+    let access_ends = async move {
+        while let Some(held) = &mut session {
+            tokio::time::sleep(TUNNEL_CHECK_INTERVAL).await;
+            match follow(&apps.load_full(), held).await {
+                Ok(current) => *held = current,
+                Err(why) => {
+                    return tracing::info!(target: "audit", login = held.caller().identity.login, %why, "WebSocket closed");
+                }
+            }
+        }
+        std::future::pending().await
+    };
+    gate.drain.tasks.spawn(async move {
+        tokio::select! {
+            () = tunnel.run() => {}
+            () = access_ends => {}
+            () = drain.cancelled() => {}
+        }
+    });
+}
+
+/// After a change of roles or groups the client must connect again, and is judged again.
+async fn follow(app: &App, held: &Session) -> Result<Arc<Session>, Denial> {
+    let current = app.sessions.follow(held).await?;
+    let (before, after) = (held.caller(), current.caller());
+    let rights = |caller: &sidegate_auth::Caller| {
+        (
+            caller.standing.roles.clone(),
+            caller.standing.server_admin,
+            caller.identity.groups.clone(),
+        )
+    };
+    if !Arc::ptr_eq(before, after) && rights(before) != rights(after) {
+        return Err(Reason::Forbidden.because("the caller's roles or groups changed"));
+    }
+    Ok(current)
+}

@@ -1,0 +1,99 @@
+//! The server's background work: reloads, saved settings, and withdrawals that Grafana missed.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::signal::unix::Signal;
+use tokio::time::sleep;
+
+use crate::config::{Config, Sources};
+use crate::gate::Gate;
+
+const FILE_INTERVAL: Duration = Duration::from_secs(1);
+/// A change must stand this long, so that a file is not read half written.
+const SETTLE_TIME: Duration = Duration::from_millis(200);
+const SAVED_INTERVAL: Duration = Duration::from_millis(200);
+const WITHDRAWAL_INTERVAL: Duration = Duration::from_secs(5);
+
+pub fn start(gate: &Arc<Gate>, hangups: Signal) {
+    tokio::spawn(reload_on_change(gate.clone(), hangups));
+    tokio::spawn(follow_saved(gate.clone()));
+    tokio::spawn(finish_withdrawals(gate.clone()));
+}
+
+async fn changes(sources: &Arc<Sources>) -> Option<Vec<Result<String, String>>> {
+    let sources = sources.clone();
+    tokio::task::spawn_blocking(move || sources.changes()).await.ok().flatten()
+}
+
+async fn reload_on_change(gate: Arc<Gate>, mut hangups: Signal) {
+    // The last files tried, good or bad: a bad edit is reported once, not every second.
+    let mut tried = gate.sources().await;
+    loop {
+        if gate.app.load().saved.is_some()
+            && let Err(error) = gate.reseal_saved().await
+        {
+            tracing::warn!(%error, "the saved settings are still sealed under an older key");
+        }
+        tokio::select! {
+            _ = hangups.recv() => {}
+            () = settled_change(&tried) => {}
+        }
+        tried = Arc::new(tried.reopened());
+        // A new app starts with cold caches, which would end the grace that warm sessions have.
+        while store_is_down_and_stays(&gate, &tried) {
+            sleep(FILE_INTERVAL).await;
+            tried = Arc::new(tried.reopened());
+        }
+        let outcome = gate.reload(tried.clone()).await;
+        gate.metrics.reloaded(outcome.is_ok());
+        match outcome {
+            Ok(()) => tracing::info!("config reloaded"),
+            Err(error) => tracing::error!(%error, "reload failed; the old config goes on"),
+        }
+    }
+}
+
+fn store_is_down_and_stays(gate: &Gate, sources: &Sources) -> bool {
+    let app = gate.app.load();
+    !app.store.is_up()
+        && Config::read(sources, &Default::default())
+            .is_ok_and(|new| new.store.location == app.config.store.location)
+}
+
+async fn settled_change(sources: &Arc<Sources>) {
+    loop {
+        sleep(FILE_INTERVAL).await;
+        if let Some(seen) = changes(sources).await {
+            sleep(SETTLE_TIME).await;
+            if changes(sources).await == Some(seen) {
+                return;
+            }
+        }
+    }
+}
+
+async fn follow_saved(gate: Arc<Gate>) {
+    loop {
+        sleep(SAVED_INTERVAL).await;
+        if gate.app.load().store.is_up()
+            && let Err(error) = gate.follow_saved().await
+        {
+            tracing::warn!(%error, "could not read the saved settings");
+            sleep(FILE_INTERVAL).await;
+        }
+    }
+}
+
+async fn finish_withdrawals(gate: Arc<Gate>) {
+    loop {
+        sleep(WITHDRAWAL_INTERVAL).await;
+        let grafana = gate.app.load().grafana.clone();
+        if let Some(grafana) = grafana
+            && let Err(error) = grafana.finish_withdrawals().await
+        {
+            tracing::warn!(%error, "a deleted key's account keeps its access in Grafana for now");
+            sleep(3 * WITHDRAWAL_INTERVAL).await;
+        }
+    }
+}
