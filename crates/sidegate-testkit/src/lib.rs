@@ -1,1 +1,24 @@
+//! Stand-ins for a provider, a dashboard, an API and Grafana, and the means to drive the built
+//! binary. For tests and the demo only: here a panic is how a failure is reported.
+#![allow(clippy::unwrap_used)]
 
+pub mod api;
+pub mod browser;
+pub mod certs;
+pub mod dashboard;
+pub mod grafana;
+pub mod process;
+pub mod provider;
+pub mod server;
+pub mod store_contract;
+
+use std::time::{Duration, Instant};
+
+/// Waits until `holds`, and fails after `limit`. The limit is a bound, not a measurement.
+pub async fn eventually(what: &str, limit: Duration, mut holds: impl AsyncFnMut() -> bool) {
+    let deadline = Instant::now() + limit;
+    while !holds().await {
+        assert!(Instant::now() < deadline, "not within {limit:?}: {what}");
+        tokio::time::sleep(Duration::from_millis(25)).await;
+    }
+}

@@ -1,0 +1,230 @@
+//! A client that keeps cookies and follows redirects as a browser does.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, Request};
+use parking_lot::Mutex;
+use serde_json::Value;
+use sidegate_net::tls::ClientTls;
+use sidegate_net::{Body, Client, headers, query};
+use url::Url;
+
+const MAX_REDIRECTS: usize = 12;
+
+/// Cookies go by name alone: as in a browser, ports don't keep them apart.
+#[derive(Clone)]
+pub struct Browser {
+    /// What a path is relative to.
+    pub origin: String,
+    client: Arc<Client>,
+    jar: Arc<Mutex<BTreeMap<String, String>>>,
+}
+
+#[derive(Debug)]
+pub struct Answer {
+    pub url: String,
+    pub status: u16,
+    pub headers: HeaderMap,
+    pub text: String,
+}
+
+#[must_use]
+pub struct Call {
+    browser: Browser,
+    url: String,
+    request: Request<Body>,
+}
+
+impl Browser {
+    pub fn new(origin: &str) -> Self {
+        Self::trusting(origin, None)
+    }
+
+    pub fn trusting(origin: &str, ca: Option<String>) -> Self {
+        let client = Client::new(&ClientTls { ca, ..ClientTls::default() }, None).unwrap();
+        Self { origin: origin.into(), client: client.into(), jar: Arc::default() }
+    }
+
+    /// The same browser, reaching another replica.
+    pub fn at(&self, origin: &str) -> Self {
+        Self { origin: origin.into(), ..self.clone() }
+    }
+
+    /// Another browser with a copy of this one's cookies.
+    pub fn copy(&self) -> Self {
+        Self { jar: Arc::new(Mutex::new(self.cookies())), ..self.clone() }
+    }
+
+    pub fn cookies(&self) -> BTreeMap<String, String> {
+        self.jar.lock().clone()
+    }
+
+    pub fn set_cookie(&self, name: &str, value: &str) {
+        self.jar.lock().insert(name.into(), value.into());
+    }
+
+    pub fn cookie_header(&self) -> String {
+        self.cookies()
+            .iter()
+            .map(|(name, value)| format!("{name}={value}"))
+            .collect::<Vec<_>>()
+            .join("; ")
+    }
+
+    /// The path goes out exactly as it is written.
+    pub fn call(&self, method: &str, target: &str) -> Call {
+        let url = if target.starts_with('/') {
+            format!("{}{target}", self.origin)
+        } else {
+            target.to_owned()
+        };
+        let path = url.splitn(4, '/').nth(3).unwrap_or_default();
+        let request = Request::builder()
+            .method(method)
+            .uri(format!("/{path}"))
+            .body(Body::default())
+            .unwrap();
+        Call { browser: self.clone(), url, request }
+    }
+
+    /// A background request.
+    pub async fn get(&self, target: &str) -> Answer {
+        self.call("GET", target).send().await
+    }
+
+    /// One step of a navigation.
+    pub async fn step(&self, target: &str) -> Answer {
+        self.call("GET", target).header("accept", "text/html").send().await
+    }
+
+    /// A navigation, with its redirects.
+    pub async fn visit(&self, target: &str) -> Answer {
+        let mut answer = self.step(target).await;
+        for _ in 0..MAX_REDIRECTS {
+            match answer.header("location").filter(|_| answer.status / 100 == 3) {
+                Some(location) if location.contains("://") => answer = self.step(&location).await,
+                Some(location) => {
+                    answer = self
+                        .step(Url::parse(&answer.url).unwrap().join(&location).unwrap().as_str())
+                        .await
+                }
+                None => return answer,
+            }
+        }
+        panic!("a redirect loop, through {}", answer.url)
+    }
+
+    /// The callback URL of a login that has been through the provider, not yet visited.
+    pub async fn callback(&self, start: &str) -> String {
+        let provider = self.step(start).await.location();
+        self.step(&provider).await.location()
+    }
+}
+
+impl Call {
+    pub fn header(mut self, name: &str, value: &str) -> Self {
+        self.request.headers_mut().append(
+            name.parse::<HeaderName>().unwrap(),
+            HeaderValue::from_bytes(value.as_bytes()).unwrap(),
+        );
+        self
+    }
+
+    pub fn headers(self, headers: &[(&str, &str)]) -> Self {
+        headers.iter().fold(self, |call, (name, value)| call.header(name, value))
+    }
+
+    pub fn bearer(self, token: &str) -> Self {
+        self.header("authorization", &format!("Bearer {token}"))
+    }
+
+    pub fn basic(self, user: &str, password: &str) -> Self {
+        self.header("authorization", headers::basic(user, password).to_str().unwrap())
+    }
+
+    pub fn body(mut self, body: impl Into<Body>) -> Self {
+        *self.request.body_mut() = body.into();
+        self
+    }
+
+    pub fn json(self, body: &Value) -> Self {
+        self.header("content-type", "application/json").body(body.to_string())
+    }
+
+    pub fn form(self, pairs: &[(&str, &str)]) -> Self {
+        self.header("content-type", "application/x-www-form-urlencoded")
+            .body(query::encode(pairs.iter().copied()))
+    }
+
+    /// The reply with its body still to be read.
+    pub async fn stream(mut self) -> Result<http::Response<Body>, sidegate_net::SendError> {
+        let (browser, headers) = (&self.browser, self.request.headers_mut());
+        let pool = browser.client.pool(&self.url.parse().unwrap());
+        headers.entry("host").or_insert(pool.host().clone());
+        if !browser.cookies().is_empty() {
+            headers.append("cookie", browser.cookie_header().parse().unwrap());
+        }
+        let reply = pool.send(self.request, Duration::from_secs(60)).await?;
+        for line in reply.headers().get_all("set-cookie") {
+            let cookie = cookie::Cookie::parse(line.to_str().unwrap()).unwrap();
+            match cookie.max_age().is_some_and(|age| age.is_zero()) {
+                true => _ = browser.jar.lock().remove(cookie.name()),
+                false => browser.set_cookie(cookie.name(), cookie.value()),
+            }
+        }
+        Ok(reply)
+    }
+
+    pub async fn try_send(self) -> Result<Answer, String> {
+        let url = self.url.clone();
+        let (head, body) =
+            self.stream().await.map_err(|error| format!("{url}: {error}"))?.into_parts();
+        let body: Bytes = body.read(16 << 20).await.map_err(|error| format!("{url}: {error}"))?;
+        Ok(Answer {
+            url,
+            status: head.status.as_u16(),
+            headers: head.headers,
+            text: String::from_utf8_lossy(&body).into(),
+        })
+    }
+
+    pub async fn send(self) -> Answer {
+        self.try_send().await.unwrap()
+    }
+}
+
+impl Answer {
+    pub fn header(&self, name: &str) -> Option<String> {
+        self.headers.get(name).map(|value| String::from_utf8_lossy(value.as_bytes()).into())
+    }
+
+    #[track_caller]
+    pub fn location(&self) -> String {
+        self.header("location").unwrap_or_else(|| panic!("no redirect: {self:?}"))
+    }
+
+    #[track_caller]
+    pub fn json(&self) -> Value {
+        serde_json::from_str(&self.text).unwrap_or_else(|_| panic!("not JSON: {self:?}"))
+    }
+
+    #[track_caller]
+    pub fn expect(self, status: u16) -> Self {
+        self.saying(status, "")
+    }
+
+    #[track_caller]
+    pub fn saying(self, status: u16, text: &str) -> Self {
+        let shown = self.text.split("</head>").last().unwrap();
+        assert!(
+            self.status == status && self.text.contains(text),
+            "wanted {status} {text:?} from {}, got {}: {shown}",
+            self.url,
+            self.status
+        );
+        self
+    }
+}

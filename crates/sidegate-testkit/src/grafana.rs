@@ -1,0 +1,140 @@
+//! A stand-in for Grafana's auth proxy and admin API, traps included. It is written from reading
+//! Grafana's source and documentation, and has never been compared with a running Grafana.
+
+mod api;
+mod authn;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+
+use parking_lot::{Mutex, MutexGuard};
+use serde_json::json;
+
+use crate::server::{self, Reply, Seen, Server, free_port};
+
+pub const SYNC_USER: &str = "sidegate-sync";
+pub const SYNC_PASSWORD: &str = "sync-password";
+
+pub struct Grafana {
+    pub server: Server,
+    state: Arc<Mutex<State>>,
+}
+
+#[derive(Clone, Default)]
+pub struct User {
+    pub login: String,
+    pub email: String,
+    pub password: Option<String>,
+    /// A service account's token.
+    pub token: Option<String>,
+    pub server_admin: bool,
+    pub current_org: i64,
+    pub roles: BTreeMap<i64, String>,
+    /// The main header's value, once it has been used.
+    pub link: Option<String>,
+}
+
+pub struct Team {
+    pub org: i64,
+    pub name: String,
+    pub members: BTreeSet<usize>,
+}
+
+/// Ids are positions from 1.
+#[derive(Default)]
+pub struct State {
+    pub users: Vec<User>,
+    pub orgs: Vec<String>,
+    pub teams: Vec<Team>,
+    /// `[auth.proxy]`.
+    pub proxy: BTreeMap<&'static str, String>,
+    /// Who the joined headers stood for last time.
+    proxy_cache: HashMap<String, usize>,
+    /// Calls that start with this, such as `PATCH /api/orgs`, get a 500.
+    pub failing: Option<String>,
+    /// Each call's method and path.
+    pub calls: Vec<String>,
+}
+
+impl State {
+    /// As after a first start, with the sync account as the first admin.
+    pub fn new() -> Self {
+        let admin = User {
+            login: SYNC_USER.into(),
+            email: "admin@localhost".into(),
+            password: Some(SYNC_PASSWORD.into()),
+            server_admin: true,
+            current_org: 1,
+            roles: [(1, "Admin".into())].into(),
+            ..User::default()
+        };
+        let proxy = [
+            ("enabled", "true"),
+            ("header_name", "X-WEBAUTH-USER"),
+            ("header_property", "username"),
+            ("auto_sign_up", "true"),
+            (
+                "headers",
+                "Name:X-WEBAUTH-NAME Email:X-WEBAUTH-EMAIL Login:X-WEBAUTH-LOGIN Role:X-WEBAUTH-ROLE",
+            ),
+            ("headers_encoded", "true"),
+            ("whitelist", "127.0.0.1/32"),
+        ];
+        Self {
+            users: vec![admin],
+            orgs: vec!["Main Org.".into()],
+            proxy: proxy.map(|(key, value)| (key, value.into())).into(),
+            ..Self::default()
+        }
+    }
+
+    pub fn find(&self, name: &str) -> Option<usize> {
+        self.users.iter().position(|user| {
+            user.login.eq_ignore_ascii_case(name) || user.email.eq_ignore_ascii_case(name)
+        })
+    }
+
+    fn answer(&mut self, seen: &Seen) -> Reply {
+        let call = format!("{} {}", seen.method, seen.path());
+        self.calls.push(call.clone());
+        if self.failing.as_ref().is_some_and(|start| call.starts_with(start)) {
+            return message(500, "Internal server error");
+        }
+        if seen.path() == "/api/health" {
+            return server::json(200, json!({"database": "ok"}));
+        }
+        match self.authenticate(seen) {
+            Some(user) => self.serve(user, seen),
+            None if seen.path().starts_with("/api/") => message(401, "Unauthorized"),
+            None => server::redirect("/login"),
+        }
+    }
+}
+
+fn message(status: u16, text: &str) -> Reply {
+    server::json(status, json!({"message": text}))
+}
+
+impl Grafana {
+    pub fn start() -> Self {
+        let state = Arc::new(Mutex::new(State::new()));
+        let shared = state.clone();
+        let server = Server::start(free_port(), None, move |request| {
+            let state = shared.clone();
+            async move {
+                let seen = Seen::read(request).await;
+                state.lock().answer(&seen)
+            }
+        });
+        Self { server, state }
+    }
+
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock()
+    }
+
+    /// The calls since this was last asked.
+    pub fn take_calls(&self) -> Vec<String> {
+        std::mem::take(&mut self.state().calls)
+    }
+}

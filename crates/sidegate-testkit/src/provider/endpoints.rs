@@ -1,0 +1,184 @@
+//! The stand-in provider's endpoints. They go by the end of a path, so Entra's layout works too.
+
+use std::time::Duration;
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use maud::html;
+use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
+use sidegate_core::Timestamp;
+use sidegate_core::secret::random_id;
+use sidegate_net::query;
+
+use super::{CLIENT_ID, CLIENT_SECRET, ClientCheck, State, merge};
+use crate::dashboard::frame;
+use crate::server::{self, Reply, Seen, redirect, reply};
+
+const MAX_SEEN: usize = 1000;
+
+fn oauth_error(status: u16, code: &str, description: &str) -> Reply {
+    server::json(status, json!({"error": code, "error_description": description}))
+}
+
+impl State {
+    pub(super) fn answer(&mut self, seen: Seen) -> (Reply, Duration) {
+        if self.seen.len() == MAX_SEEN {
+            self.seen.pop_front();
+        }
+        self.seen.push_back(seen.clone());
+        if let Some(replies) = self.canned.get_mut(seen.path()) {
+            let reply = replies[0]();
+            replies.drain(..usize::from(replies.len() > 1));
+            return (reply, Duration::ZERO);
+        }
+        let reply = match seen.path().rsplit('/').next().unwrap() {
+            "openid-configuration" => self.discovery(),
+            "authorize" => self.authorize(seen),
+            "token" => return (self.grant(&seen), self.token_delay),
+            "userinfo" => self.user_info(&seen),
+            "keys" if self.app_keys_only && seen.param("appid").as_deref() != Some(CLIENT_ID) => {
+                server::json(200, json!({"keys": [super::Signer::elliptic().jwk()]}))
+            }
+            "keys" => server::json(
+                200,
+                json!({"keys": self.published.iter().map(|key| key.jwk()).collect::<Vec<_>>()}),
+            ),
+            "revoke" if self.is_client(&seen) => {
+                self.refresh_tokens.remove(&seen.param("token").unwrap());
+                reply(200, "text/plain", "")
+            }
+            _ => reply(404, "text/plain", "no such endpoint"),
+        };
+        (reply, Duration::ZERO)
+    }
+
+    fn discovery(&self) -> Reply {
+        let at = |path: &str| format!("{}/{path}", self.issuer);
+        let mut document = json!({
+            "issuer": self.issuer, "authorization_endpoint": at("authorize"), "token_endpoint": at("token"),
+            "userinfo_endpoint": at("userinfo"), "jwks_uri": at("keys"), "revocation_endpoint": at("revoke"),
+        });
+        merge(&mut document, &self.discovery_patch);
+        server::json(200, document)
+    }
+
+    fn authorize(&mut self, seen: Seen) -> Reply {
+        let (Some(back), Some(state)) = (seen.param("redirect_uri"), seen.param("state")) else {
+            return oauth_error(400, "invalid_request", "redirect_uri and state are needed");
+        };
+        let chosen = seen.param("account").and_then(|at| at.parse().ok()).or(self.signed_in);
+        let Some(account) = chosen.filter(|at| *at < self.accounts.len()) else {
+            let choices = html! {
+                p { "This is a stand-in for your identity provider. It asks for no password." }
+                ul { @for (at, account) in self.accounts.iter().enumerate() {
+                    li { a href={ (seen.target) "&account=" (at) } { (account["name"].as_str().unwrap()) } " (groups: " (account["groups"]) ")" }
+                } }
+            };
+            return frame("Pick a demo account", choices);
+        };
+        let code = random_id();
+        self.codes.insert(code.clone(), (account, seen));
+        redirect(&format!("{back}?{}", query::encode([("code", code.as_str()), ("state", &state)])))
+    }
+
+    fn is_client(&self, seen: &Seen) -> bool {
+        let assertion = seen.param("client_assertion").filter(|_| {
+            seen.param("client_assertion_type").is_some_and(|kind| kind.ends_with(":jwt-bearer"))
+        });
+        match &self.client {
+            ClientCheck::Secret { in_header, in_form } => {
+                let basic = seen.basic().map(|(id, secret)| {
+                    (id, query::get(&format!("s={secret}"), "s").unwrap_or_default())
+                });
+                let form = seen.param("client_id").zip(seen.param("client_secret"));
+                basic.filter(|_| *in_header).or(form.filter(|_| *in_form))
+                    == Some((CLIENT_ID.into(), CLIENT_SECRET.into()))
+            }
+            ClientCheck::SignedBy(key) => {
+                let claims = assertion
+                    .and_then(|token| key.verify(&token, &format!("{}/token", self.issuer)));
+                claims.is_some_and(|claims| {
+                    claims["iss"] == CLIENT_ID
+                        && claims["sub"] == CLIENT_ID
+                        && claims["jti"].is_string()
+                })
+            }
+            ClientCheck::Assertion(expected) => assertion.as_ref() == Some(expected),
+        }
+    }
+
+    fn grant(&mut self, seen: &Seen) -> Reply {
+        if !self.is_client(seen) {
+            return oauth_error(
+                401,
+                "invalid_client",
+                &format!("unknown secret {}", seen.param("client_secret").unwrap_or_default()),
+            );
+        }
+        if let Some(token) = seen.param("refresh_token") {
+            let Some(account) = self.refresh_tokens.remove(&token) else {
+                self.spent_tokens_reused += 1;
+                return oauth_error(
+                    400,
+                    "invalid_grant",
+                    &format!("unknown refresh token {token}"),
+                );
+            };
+            self.refreshes += 1;
+            return self.tokens(account, None, self.id_token_on_refresh);
+        }
+        let challenge = seen
+            .param("code_verifier")
+            .map(|verifier| URL_SAFE_NO_PAD.encode(Sha256::digest(verifier)));
+        match self.codes.remove(&seen.param("code").unwrap_or_default()) {
+            Some((account, asked))
+                if asked.param("code_challenge") == challenge
+                    && asked.param("redirect_uri") == seen.param("redirect_uri") =>
+            {
+                self.tokens(account, asked.param("nonce"), true)
+            }
+            _ => oauth_error(400, "invalid_grant", "the code, verifier or redirect_uri is wrong"),
+        }
+    }
+
+    fn tokens(&mut self, account: usize, nonce: Option<String>, with_id_token: bool) -> Reply {
+        let (access, refresh, now) = (
+            format!("access-{}", random_id()),
+            format!("refresh-{}", random_id()),
+            Timestamp::now().secs(),
+        );
+        self.access_tokens.insert(access.clone(), account);
+        self.refresh_tokens.insert(refresh.clone(), account);
+        let mut fields = json!({"token_type": "Bearer", "access_token": access, "refresh_token": refresh, "expires_in": self.token_seconds});
+        if let Some(field) = self.id_token_field.filter(|_| with_id_token) {
+            let mut claims = self.accounts[account].clone();
+            merge(
+                &mut claims,
+                &json!({"iss": self.issuer, "aud": CLIENT_ID, "iat": now, "exp": now + self.token_seconds, "nonce": nonce}),
+            );
+            merge(&mut claims, &self.id_token_patch);
+            fields[field] = self.signer.sign(&claims, &self.header_patch).into();
+        }
+        merge(&mut fields, &self.reply_patch);
+        if !self.form_replies {
+            return server::json(200, fields);
+        }
+        let text = |value: &Value| sidegate_core::text::scalar(value).unwrap();
+        let pairs = fields
+            .as_object()
+            .unwrap()
+            .iter()
+            .map(|(name, value)| query::encode([(name.as_str(), text(value).as_str())]));
+        reply(200, "application/x-www-form-urlencoded", pairs.collect::<Vec<_>>().join("&"))
+    }
+
+    fn user_info(&self, seen: &Seen) -> Reply {
+        let Some(account) = seen.bearer().and_then(|token| self.access_tokens.get(&token)) else {
+            return oauth_error(401, "invalid_token", "unknown access token");
+        };
+        let mut claims = self.accounts[*account].clone();
+        merge(&mut claims, &self.userinfo_patch);
+        server::json(200, claims)
+    }
+}

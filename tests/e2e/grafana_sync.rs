@@ -1,0 +1,399 @@
+//! Sync with Grafana. The tests in `any_grafana` use only its HTTP API, so they also run against a
+//! throwaway real one: see docs/grafana.md.
+
+use serde_json::{Value, json};
+use sidegate_core::secret::random_id;
+use sidegate_testkit::browser::Browser;
+use sidegate_testkit::eventually;
+use sidegate_testkit::grafana::{Grafana, SYNC_PASSWORD, SYNC_USER};
+
+use crate::world::*;
+
+struct Synced {
+    world: World,
+    stand_in: Grafana,
+    api: Browser,
+    credentials: (String, String),
+    /// Ends every name, so that runs against one real Grafana keep apart.
+    run: String,
+}
+
+impl Synced {
+    async fn new(real: Option<String>, more: &str) -> Self {
+        let stand_in = Grafana::start();
+        let variable = |name, default: &str| {
+            std::env::var(name).ok().filter(|_| real.is_some()).unwrap_or(default.into())
+        };
+        let credentials =
+            (variable("GRAFANA_USER", SYNC_USER), variable("GRAFANA_PASSWORD", SYNC_PASSWORD));
+        let (url, run) = (
+            real.unwrap_or(stand_in.server.url()),
+            sidegate_core::secret::digest(&[&random_id()])[..6].to_owned(),
+        );
+        let mut world = World::new(&format!(
+            "upstream = {{ url = '{url}', headers_encoded = true, user_id = 'subject' }}
+            grafana.admin_user = '{}'
+            grafana.admin_password = '{}'
+            grafana.teams = [{{ org = 'bar-{run}', team = 'Platform team', groups = ['engineers'] }}]
+            [auth.generic_oauth]
+            use_refresh_token = true
+            role_attribute_path = \"contains(groups[*], 'admin') && 'GrafanaAdmin' || 'None'\"
+            allow_assign_grafana_admin = true
+            org_attribute_path = 'groups'
+            org_mapping = 'foo:foo-{run}:Viewer bar:bar-{run}:Editor *:baz-{run}:Editor all:*:Viewer'",
+            credentials.0, credentials.1
+        ));
+        world.add(more);
+        let synced = Self { world, stand_in, api: Browser::new(&url), credentials, run };
+        for org in ["foo", "bar", "baz"] {
+            synced.admin("POST", "/api/orgs", None, json!({"name": synced.name(org)})).await;
+        }
+        synced
+    }
+
+    async fn anywhere(more: &str) -> Self {
+        Self::new(std::env::var("GRAFANA_URL").ok(), more).await
+    }
+
+    fn name(&self, name: &str) -> String {
+        format!("{name}-{}", self.run)
+    }
+
+    async fn admin(&self, method: &str, path: &str, org: Option<&str>, body: Value) -> Value {
+        let call = self.api.call(method, path).basic(&self.credentials.0, &self.credentials.1);
+        let call = org.iter().fold(call, |call, org| call.header("x-grafana-org-id", org));
+        (if body.is_null() { call } else { call.json(&body) }).send().await.expect(200).json()
+    }
+
+    async fn get(&self, path: &str) -> Value {
+        self.admin("GET", path, None, Value::Null).await
+    }
+
+    async fn org(&self, name: &str) -> String {
+        self.get(&format!("/api/orgs/name/{}", self.name(name))).await["id"].to_string()
+    }
+
+    async fn user(&self, login: &str) -> Value {
+        self.get(&format!("/api/users/lookup?loginOrEmail={login}")).await
+    }
+
+    /// Roles by org name, without the run's suffix.
+    async fn roles(&self, login: &str) -> Value {
+        let orgs = self.get(&format!("/api/users/{}/orgs", self.user(login).await["id"])).await;
+        orgs.as_array()
+            .unwrap()
+            .iter()
+            .map(|org| {
+                (org["name"].as_str().unwrap().replace(&self.name(""), ""), org["role"].clone())
+            })
+            .collect()
+    }
+
+    async fn teams(&self, login: &str) -> Vec<Value> {
+        let path = format!("/api/users/{}/teams", self.user(login).await["id"]);
+        self.admin("GET", &path, Some(&self.org("bar").await), Value::Null)
+            .await
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|team| team["name"].clone())
+            .collect()
+    }
+
+    fn be(&self, groups: &[&str]) -> String {
+        self.world.provider.be(person(&self.name("kit"), json!({"groups": groups, "name": "Zoë"})));
+        self.name("kit")
+    }
+
+    fn writes(&self) -> Vec<String> {
+        self.stand_in.take_calls().into_iter().filter(|call| !call.starts_with("GET")).collect()
+    }
+}
+
+mod any_grafana {
+    use super::*;
+
+    #[tokio::test]
+    async fn the_documented_org_example_and_then_a_demotion() {
+        let synced = Synced::anywhere("").await;
+        let _sidegate = synced.world.launch.serve();
+        let kit = synced.be(&["foo", "bar", "another"]);
+        let browser = synced.world.sign_in().await;
+        assert_eq!(
+            synced.roles(&kit).await,
+            json!({"foo": "Viewer", "bar": "Editor", "baz": "Editor"})
+        );
+        assert_eq!(browser.get("/api/org").await.json()["name"], synced.name("foo"));
+
+        synced.be(&["admin", "foo"]);
+        synced.world.provider.state().token_seconds = 1;
+        let browser = synced.world.sign_in().await;
+        assert_eq!(
+            (synced.roles(&kit).await, &synced.user(&kit).await["isGrafanaAdmin"]),
+            (json!({"foo": "Admin", "baz": "Admin"}), &json!(true))
+        );
+        synced.be(&[]);
+        pause(1050).await;
+        browser.get("/api/user").await.expect(200);
+        assert_eq!(
+            (synced.roles(&kit).await, &synced.user(&kit).await["isGrafanaAdmin"]),
+            (json!({"baz": "Editor"}), &json!(false))
+        );
+    }
+
+    #[tokio::test]
+    async fn listed_teams_follow_groups_and_others_are_left_alone() {
+        let synced = Synced::anywhere("").await;
+        let _sidegate = synced.world.launch.serve();
+        let (kit, bar) = (synced.be(&["bar", "engineers"]), synced.org("bar").await);
+        synced.world.sign_in().await;
+        assert_eq!(synced.teams(&kit).await, ["Platform team"]);
+        let team = synced.admin("POST", "/api/teams", Some(&bar), json!({"name": "By hand"})).await
+            ["teamId"]
+            .clone();
+        synced
+            .admin(
+                "POST",
+                &format!("/api/teams/{team}/members"),
+                Some(&bar),
+                json!({"userId": synced.user(&kit).await["id"]}),
+            )
+            .await;
+        synced.be(&["bar"]);
+        synced.world.sign_in().await;
+        assert_eq!(synced.teams(&kit).await, ["By hand"]);
+    }
+
+    #[tokio::test]
+    async fn the_org_switcher_and_org_links_work_without_a_loop() {
+        let synced = Synced::anywhere("").await;
+        let _sidegate = synced.world.launch.serve();
+        let (kit, bar, baz) =
+            (synced.be(&["foo", "bar"]), synced.org("bar").await, synced.org("baz").await);
+        let browser = synced.world.sign_in().await;
+        browser.call("POST", &format!("/api/user/using/{bar}")).send().await.expect(200);
+        assert_eq!(browser.get("/api/org").await.json()["id"].to_string(), bar);
+        browser.visit(&format!("/dashboards?orgId={baz}")).await.expect(200);
+        assert_eq!(synced.user(&kit).await["orgId"].to_string(), baz);
+        assert_eq!(browser.call("GET", "/api/org").header("x-grafana-org-id", &bar).send().await.json()["id"].to_string(), bar);
+        browser.get("/api/org?targetOrgId=1").await.saying(403, "not a member");
+        assert_eq!(
+            synced.roles(&kit).await.as_object().unwrap().len(),
+            3,
+            "no role header wiped them"
+        );
+        assert!(
+            browser
+                .call("POST", "/api/user/auth-tokens/rotate")
+                .send()
+                .await
+                .header("set-cookie")
+                .unwrap()
+                .starts_with("grafana_session_expiry=;")
+        );
+        browser.visit("/logout").await.saying(200, "You are signed out");
+    }
+
+    #[tokio::test]
+    async fn a_keys_account_has_its_org_until_the_key_is_deleted() {
+        let synced = Synced::anywhere("").await;
+        let _sidegate = synced.world.launch.serve();
+        let key = synced.world.key("k", "Editor", &synced.org("bar").await);
+        assert_eq!(
+            synced.world.launch.browser().call("GET", "/api/org").bearer(&key).send().await.json()
+                ["name"],
+            synced.name("bar")
+        );
+        assert_eq!(synced.roles("sidegate-key-1").await, json!({"bar": "Editor"}));
+        synced.world.launch.run(&["keys", "delete", "1"]).ok();
+        assert_eq!(synced.roles("sidegate-key-1").await, json!({}));
+    }
+
+    #[tokio::test]
+    async fn people_whom_grafana_knows_get_in_but_a_server_admin_must_be_added() {
+        let synced = Synced::anywhere(
+            "auth.generic_oauth = { allow_sign_up = false, skip_org_role_sync = true }",
+        )
+        .await;
+        let (_sidegate, world, kit) =
+            (synced.world.launch.serve(), &synced.world, synced.be(&["foo"]));
+        world.assert_refused(403, "allow_sign_up").await;
+        let account = json!({"login": synced.name("old"), "email": format!("{kit}@example.com"), "password": random_id()});
+        let id = synced.admin("POST", "/api/admin/users", None, account).await["id"].clone();
+        synced
+            .admin(
+                "PUT",
+                &format!("/api/admin/users/{id}/permissions"),
+                None,
+                json!({"isGrafanaAdmin": true}),
+            )
+            .await;
+        world.assert_refused(403, "sidegate users add").await;
+        let before = synced.roles(&synced.name("old")).await;
+        world.launch.run(&["users", "add", &kit]).ok();
+        assert_eq!(
+            world.sign_in().await.get("/oauth2/userinfo").await.json()["grafanaAdmin"],
+            true
+        );
+        assert_eq!((synced.roles(&kit).await, &synced.user(&kit).await["id"]), (before, &id));
+
+        let sam = synced.name("sam");
+        synced
+            .admin(
+                "POST",
+                "/api/admin/users",
+                None,
+                json!({"login": sam, "email": sam, "password": random_id()}),
+            )
+            .await;
+        world.sign_in_as(&sam, json!({})).await;
+        world.provider.be(person("other", json!({"login": synced.credentials.0})));
+        world.assert_refused(403, "reserved").await;
+    }
+}
+
+#[tokio::test]
+async fn an_unchanged_user_costs_no_write_a_warm_request_no_call_and_a_burst_one_sync() {
+    let synced = Synced::new(None, "").await;
+    let replica = synced.world.launch.replica();
+    let _servers = (synced.world.launch.serve(), replica.serve());
+    let kit = synced.be(&["all", "bar", "engineers"]);
+    let older = synced.world.sign_in().await;
+    assert_eq!(
+        synced.roles(&kit).await,
+        json!({"Main Org.": "Viewer", "foo": "Viewer", "bar": "Editor", "baz": "Editor"})
+    );
+    synced.writes();
+    synced.world.provider.state().token_seconds = 1;
+    let browser = synced.world.sign_in().await;
+    synced.world.provider.state().token_seconds = 3600;
+    assert_eq!(synced.writes(), [""; 0]);
+
+    synced.be(&["all", "engineers"]);
+    pause(1050).await;
+    assert_eq!(burst(&[&browser, &browser.at(&replica.url())], "/d").await, [200; 50]);
+    let calls = synced.stand_in.take_calls();
+    assert_eq!(
+        calls.iter().filter(|call| call.starts_with("PATCH") || *call == "GET /api/orgs").count(),
+        2,
+        "{calls:?}"
+    );
+    // The older session still holds the higher role, and must not bring it back.
+    assert_eq!(older.get("/oauth2/userinfo").await.json()["orgs"]["3"], "Viewer");
+    assert_eq!(burst(&[&older, &browser], "/d").await, [200; 50]);
+    assert_eq!(synced.stand_in.take_calls(), ["GET /d"; 50]);
+}
+
+#[tokio::test]
+async fn a_failure_at_any_step_refuses_every_session_until_it_heals() {
+    let steps = [
+        "GET /api/orgs/name",
+        "GET /api/user",
+        "GET /api/users/2/orgs",
+        "GET /api/users/2/teams",
+        "PUT /api/admin",
+        "POST /api/orgs",
+        "PATCH /api/orgs",
+        "POST /api/users/2/using",
+        "DELETE /api/orgs",
+        "DELETE /api/teams",
+    ];
+    let try_step = async |step: &str| {
+        let synced = Synced::new(None, "").await;
+        let (_sidegate, world) = (synced.world.launch.serve(), &synced.world);
+        let kit = synced.be(&["admin", "foo", "bar", "engineers"]);
+        let older = world.sign_in().await;
+        older.get("/d").await.expect(200);
+        synced.admin("DELETE", "/api/orgs/4/users/2", None, Value::Null).await;
+        synced.stand_in.state().failing = Some(step.into());
+        synced.be(&["bar"]);
+        world.try_sign_in().await.1.saying(503, "Grafana");
+        older.get("/private").await.expect(503);
+        assert!(!synced.stand_in.take_calls().contains(&"GET /private".into()), "{step}");
+        synced.stand_in.state().failing = None;
+        eventually("it heals", SOON, async || older.get("/d").await.status == 200).await;
+        assert_eq!(
+            (synced.roles(&kit).await, synced.teams(&kit).await),
+            (json!({"bar": "Editor", "baz": "Editor"}), vec![]),
+            "{step}"
+        );
+    };
+    futures_util::future::join_all(steps.map(try_step)).await;
+}
+
+#[tokio::test]
+async fn last_admins_wrong_passwords_and_missing_orgs_are_reported_in_plain_words() {
+    let synced = Synced::new(None, "").await;
+    let (_sidegate, world) = (synced.world.launch.serve(), &synced.world);
+    synced.be(&["admin", "bar", "engineers"]);
+    synced.stand_in.state().users[0].roles.retain(|org, _| *org == 1);
+    world.sign_in().await;
+    assert_eq!(synced.roles(SYNC_USER).await["bar"], "Admin", "it joined to manage the team");
+    synced.be(&[]);
+    world.assert_refused(503, "its last Admin of org 4").await;
+    synced.stand_in.state().orgs[3] = "Renamed".into();
+    world.assert_refused(503, "no org named").await;
+    synced.stand_in.state().users[0].password = None;
+    world.assert_refused(503, "admin_password is wrong").await;
+}
+
+#[tokio::test]
+async fn a_grafana_that_was_down_or_lost_its_data_heals_and_gateways_sync_too() {
+    let mut synced = Synced::new(None, "server.trusted_proxies = '127.0.0.1'").await;
+    synced.world.add(&format!("upstream.url = ''\ngrafana.url = '{}'", synced.api.origin));
+    let (_sidegate, world, kit) = (synced.world.launch.serve(), &synced.world, synced.be(&["foo"]));
+    let key = world.key("k", "Viewer", "2");
+    let verdict =
+        world.launch.browser().call("GET", "/oauth2/envoy/d").bearer(&key).send().await.expect(200);
+    assert_eq!(
+        (verdict.header("x-webauth-role"), verdict.header("x-grafana-org-id")),
+        (None, None)
+    );
+    assert_eq!(synced.roles("sidegate-key-1").await, json!({"foo": "Viewer"}));
+    world.sign_in().await;
+
+    synced.stand_in.server.stop();
+    world.sign_in().await.get("/oauth2/envoy/d").await.expect(200);
+    world.launch.run(&["keys", "delete", "1"]).ok();
+    synced.stand_in.state().users[2].roles.clear();
+    synced.stand_in.server.resume();
+    world.sign_in().await;
+    assert_eq!(synced.roles(&kit).await, json!({"foo": "Viewer", "baz": "Editor"}));
+    eventually("the key's account is withdrawn", SOON, async || {
+        synced.roles("sidegate-key-1").await == json!({})
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn check_online_finds_the_usual_mistakes_and_a_refusing_grafana_causes_no_loop() {
+    let synced = Synced::new(None, "").await;
+    let (_sidegate, launch) = (synced.world.launch.serve(), &synced.world.launch);
+    launch.run(&["check", "--online"]).saying(0, "ok      Grafana");
+    let browser = synced.world.sign_in().await;
+    synced.writes();
+    for (key, value, finding) in [
+        ("enabled", "false", "the auth proxy is off"),
+        ("header_name", "X-Other", "header_name is not"),
+        ("whitelist", "192.0.2.1/32", "not on its whitelist"),
+        ("whitelist", "", "anyone who reaches Grafana"),
+        ("headers_encoded", "false", "headers_encoded differs"),
+        ("headers", "Name:X-WEBAUTH-NAME", "does not map Login"),
+    ] {
+        let good = synced.stand_in.state().proxy.insert(key, value.into()).unwrap();
+        launch
+            .run(&["check", "--online"])
+            .saying(1, finding)
+            .saying(1, "[auth.proxy]\nenabled = true\nheader_name = X-WEBAUTH-USER");
+        synced.stand_in.state().proxy.insert(key, good);
+    }
+    launch
+        .with("grafana.admin_password = 'wrong'")
+        .run(&["check", "--online"])
+        .saying(1, "admin_password is wrong");
+    synced.stand_in.state().users[0].server_admin = false;
+    launch.run(&["check", "--online"]).saying(1, "not a server admin");
+    assert_eq!(synced.writes(), [""; 0]);
+    synced.stand_in.state().proxy.insert("enabled", "false".into());
+    browser.visit("/d").await.saying(200, "You are signed in");
+}

@@ -1,0 +1,178 @@
+use std::time::Duration;
+
+use serde_json::json;
+use sidegate_testkit::browser::Browser;
+use sidegate_testkit::eventually;
+use sidegate_testkit::server::{self, reply};
+
+use crate::world::*;
+
+fn refreshing(more: &str) -> World {
+    let mut world = World::new("auth.generic_oauth.use_refresh_token = true");
+    world.add(more);
+    world
+}
+
+/// A session whose tokens have just expired. Their successors last an hour.
+async fn expired(world: &World) -> Browser {
+    world.provider.state().token_seconds = 1;
+    let browser = world.sign_in().await;
+    world.provider.state().token_seconds = 3600;
+    pause(1050).await;
+    browser
+}
+
+fn grants(world: &World) -> (usize, usize) {
+    let state = world.provider.state();
+    (state.refreshes, state.spent_tokens_reused)
+}
+
+#[tokio::test]
+async fn fifty_requests_over_two_replicas_cause_one_refresh() {
+    let world = refreshing("");
+    let replica = world.launch.replica();
+    let _servers = (world.launch.serve(), replica.serve());
+    let browser = expired(&world).await;
+    world.provider.state().token_delay = Duration::from_millis(200);
+    assert_eq!(burst(&[&browser, &browser.at(&replica.url())], "/panel").await, [200; 50]);
+    assert_eq!(grants(&world), (1, 0));
+    // Each replica sealed its own cookie; they must not go on replacing each other's.
+    for url in [replica.url(), world.launch.url(), replica.url()] {
+        assert_eq!(browser.at(&url).get("/panel").await.header("set-cookie"), None);
+    }
+}
+
+#[tokio::test]
+async fn a_browser_that_missed_the_new_cookie_is_offered_it_again_even_after_a_restart() {
+    let world = refreshing("");
+    let mut sidegate = world.launch.serve();
+    let old = expired(&world).await;
+    for restart in [false, false, true] {
+        if restart {
+            sidegate.kill();
+            sidegate = world.launch.serve();
+        }
+        let browser = old.copy();
+        let answer = browser.get("/status?code=500").await.expect(500);
+        assert_ne!(browser.cookies()[SESSION], old.cookies()[SESSION]);
+        assert_eq!(answer.header("cache-control").unwrap(), "no-store");
+        assert_eq!(browser.get("/x").await.expect(200).header("set-cookie"), None);
+    }
+    assert_eq!(grants(&world), (1, 0));
+    let stored = ["sidegate.db", "sidegate.db-wal"]
+        .map(|name| std::fs::read(world.launch.dir.join(name)).unwrap())
+        .concat();
+    let token = world.provider.state().refresh_tokens.keys().next().unwrap().clone();
+    assert!(!String::from_utf8_lossy(&stored).contains(&token));
+}
+
+#[tokio::test]
+async fn a_refresh_is_completed_after_its_caller_hangs_up() {
+    let world = refreshing("");
+    let _sidegate = world.launch.serve();
+    let browser = expired(&world).await;
+    world.provider.state().token_delay = Duration::from_millis(500);
+    let spent = eventually("the token is spent", SOON, async || grants(&world).0 == 1);
+    tokio::select! {
+        _ = browser.get("/held") => panic!("it was answered"),
+        () = spent => {}
+    }
+    browser.get("/x").await.expect(200);
+    assert_eq!(grants(&world), (1, 0));
+}
+
+#[tokio::test]
+async fn nothing_is_refreshed_early_or_without_the_setting() {
+    let (on, off) = (refreshing(""), World::new(""));
+    let _servers = (on.launch.serve(), off.launch.serve());
+    on.provider.state().token_seconds = 30;
+    on.sign_in().await.get("/x").await.expect(200);
+    expired(&off).await.get("/x").await.expect(200);
+    assert_eq!((grants(&on), grants(&off)), ((0, 0), (0, 0)));
+}
+
+#[tokio::test]
+async fn a_demotion_applies_and_a_removal_ends_the_session() {
+    let world = refreshing("auth.generic_oauth.allowed_groups = 'staff'");
+    let sidegate = world.launch.serve();
+    world.provider.state().token_seconds = 2;
+    let browser = world.sign_in_as("kit", json!({"role": "Admin"})).await;
+    let mut socket = websocket(&browser, "/live", &world.launch.url()).await.unwrap();
+    assert_eq!(world.app.only().header("x-webauth-role").unwrap(), "Admin");
+    world.provider.be(person("kit", json!({"role": "Viewer"})));
+    assert_closes(&mut socket).await;
+    assert_eq!(world.told(&browser, "x-webauth-role").await.unwrap(), "Viewer");
+    world.provider.be(person("kit", json!({"groups": ["alumni"]})));
+    pause(2100).await;
+    world.assert_signed_out(&browser).await;
+    assert!(sidegate.log().contains("none of allowed_groups"));
+}
+
+#[tokio::test]
+async fn what_a_refresh_does_not_renew_is_kept() {
+    let world = refreshing("");
+    let _sidegate = world.launch.serve();
+    world.provider.state().id_token_patch = json!({"role": "Editor", "groups": null});
+    world.provider.state().id_token_on_refresh = false;
+    let browser = expired(&world).await;
+    world.provider.be(person("viewer", json!({"groups": ["moved"]})));
+    browser.get("/x").await.expect(200);
+    let seen = world.app.only();
+    assert_eq!(
+        (seen.header("x-webauth-role").unwrap(), seen.header("x-webauth-groups").unwrap()),
+        ("Editor".into(), "moved".into())
+    );
+}
+
+#[tokio::test]
+async fn a_refused_grant_a_missing_token_or_another_person_ends_the_session() {
+    let world = refreshing("");
+    let sidegate = world.launch.serve();
+    let revoked = expired(&world).await;
+    let token = world.provider.state().refresh_tokens.drain().next().unwrap().0;
+    assert_eq!(burst(&[&revoked], "/x").await, [401; 50]);
+    assert_eq!(grants(&world), (0, 1));
+    assert!(sidegate.log().contains("invalid_grant") && !sidegate.log().contains(&token));
+
+    let swapped = expired(&world).await;
+    world.provider.state().accounts[0]["sub"] = "someone-else".into();
+    world.assert_signed_out(&swapped).await;
+
+    world.provider.be(person("kit", json!({})));
+    world.provider.state().reply_patch = json!({"refresh_token": null});
+    world.assert_signed_out(&expired(&world).await).await;
+}
+
+#[tokio::test]
+async fn a_provider_outage_is_ridden_out_without_hammering() {
+    let world = refreshing("session.refresh_grace = 3");
+    let _sidegate = world.launch.serve();
+    let browser = expired(&world).await;
+    world.provider.can("/token", || server::json(503, json!({"error": "invalid_grant"})));
+    assert_eq!(burst(&[&browser], "/x").await, [200; 50]);
+    eventually("the grace ends", SOON, async || browser.get("/x").await.status == 503).await;
+    world.app.take();
+    browser.get("/x").await.saying(503, "could not be renewed");
+    world.app.assert_untouched();
+    assert!(world.provider.requests_to("/token").len() <= 6);
+    world.provider.uncan("/token");
+    eventually("the session is back", SOON, async || browser.get("/x").await.status == 200).await;
+    assert_eq!(grants(&world), (1, 0));
+}
+
+#[tokio::test]
+async fn the_new_token_is_kept_when_userinfo_fails_after_a_refresh() {
+    let world = refreshing("");
+    let _sidegate = world.launch.serve();
+    world.provider.state().userinfo_patch = json!({"role": "Admin"});
+    let browser = expired(&world).await;
+    world.provider.can("/userinfo", || reply(502, "text/plain", ""));
+    assert_eq!(world.told(&browser, "x-webauth-role").await.unwrap(), "Admin");
+    world.provider.uncan("/userinfo");
+    world.provider.state().userinfo_patch = json!({"role": "Editor"});
+    eventually("the demotion applies", SOON, async || {
+        world.told(&browser, "x-webauth-role").await.unwrap() == "Editor"
+    })
+    .await;
+    assert_eq!(grants(&world).1, 0);
+}
