@@ -60,7 +60,10 @@ async fn each_protocol_gives_the_verdict_that_proxying_would() {
         check(&stranger, endpoint, "GET", "/admin").bearer(&key).send().await.expect(200);
         for (call, status) in [
             (check(&stranger, endpoint, "GET", "/d/1"), 401),
-            (check(&stranger, endpoint, "GET", "/open/../admin"), 401),
+            (
+                check(&stranger, endpoint, "GET", "/open/../admin"),
+                if endpoint.ends_with("envoy") { 403 } else { 401 },
+            ),
             (check(&stranger, endpoint, "GET", "/login"), 401),
             (check(&viewer, endpoint, "GET", "/admin"), 403),
             (check(&viewer, endpoint, "GET", "/d?orgId=2"), 403),

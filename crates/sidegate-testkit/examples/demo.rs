@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, TcpListener};
 use std::process::ExitCode;
 
 use serde_json::json;
-use sidegate_testkit::api::{API_CLIENT, API_SECRET, Api};
+use sidegate_testkit::api::Api;
 use sidegate_testkit::dashboard::Dashboard;
 use sidegate_testkit::process::Launch;
 use sidegate_testkit::provider::{CLIENT_ID, CLIENT_SECRET, Provider};
@@ -33,7 +33,7 @@ async fn main() -> std::io::Result<ExitCode> {
         launch.port = USUAL_PORT;
     }
     let (port, issuer, upstream, weather) =
-        (launch.port, provider.url(), dashboard.url(), api.url());
+        (launch.port, provider.url(), dashboard.url(), api.datasource());
     let launch = launch.with(&format!(
         r#"
         server = {{ listen = "127.0.0.1:{port}", root_url = "http://127.0.0.1:{port}/" }}
@@ -51,18 +51,7 @@ async fn main() -> std::io::Result<ExitCode> {
         groups_attribute_path = "groups"
         role_attribute_path = "contains(groups, 'admins') && 'GrafanaAdmin' || contains(groups, 'editors') && 'Editor' || 'Viewer'"
         allow_assign_grafana_admin = true
-        [[datasources]]
-        uid = "weather"
-        name = "Weather"
-        jsonData.clientId = "{API_CLIENT}"
-        secureJsonData.clientSecret = "{API_SECRET}"
-        [[datasources.routes]]
-        path = "api"
-        url = "{weather}/v1"
-        tokenAuth.url = "{weather}/token"
-        tokenAuth.params.grant_type = "client_credentials"
-        tokenAuth.params.client_id = "{{{{ .JsonData.clientId }}}}"
-        tokenAuth.params.client_secret = "{{{{ .SecureJsonData.clientSecret }}}}"
+        {weather}
         "#
     ));
     let (mut interrupt, mut terminate) =

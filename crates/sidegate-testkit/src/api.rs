@@ -53,6 +53,27 @@ impl Api {
         self.server.url()
     }
 
+    /// The config of a data source `weather` whose route `api` leads here.
+    pub fn datasource(&self) -> String {
+        let weather = self.url();
+        format!(
+            r#"
+        [[datasources]]
+        uid = "weather"
+        name = "Weather"
+        jsonData.clientId = "{API_CLIENT}"
+        secureJsonData.clientSecret = "{API_SECRET}"
+        [[datasources.routes]]
+        path = "api"
+        url = "{weather}/v1"
+        tokenAuth.url = "{weather}/token"
+        tokenAuth.params.grant_type = "client_credentials"
+        tokenAuth.params.client_id = "{{{{ .JsonData.clientId }}}}"
+        tokenAuth.params.client_secret = "{{{{ .SecureJsonData.clientSecret }}}}"
+        "#
+        )
+    }
+
     pub fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock()
     }

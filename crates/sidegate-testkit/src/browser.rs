@@ -102,7 +102,10 @@ impl Browser {
 
     /// A navigation, with its redirects.
     pub async fn visit(&self, target: &str) -> Answer {
-        let mut answer = self.step(target).await;
+        self.follow(self.step(target).await).await
+    }
+
+    pub async fn follow(&self, mut answer: Answer) -> Answer {
         for _ in 0..MAX_REDIRECTS {
             match answer.header("location").filter(|_| answer.status / 100 == 3) {
                 Some(location) if location.contains("://") => answer = self.step(&location).await,

@@ -9,6 +9,7 @@ pub mod dashboard;
 pub mod grafana;
 pub mod process;
 pub mod provider;
+pub mod redis;
 pub mod server;
 pub mod store_contract;
 
@@ -21,4 +22,12 @@ pub async fn eventually(what: &str, limit: Duration, mut holds: impl AsyncFnMut(
         assert!(Instant::now() < deadline, "not within {limit:?}: {what}");
         tokio::time::sleep(Duration::from_millis(25)).await;
     }
+}
+
+/// A whole nginx config around an `http` block's content, for one process that stays in its prefix.
+pub fn nginx_config(http: &str) -> String {
+    let scratch = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+        .map(|kind| format!("{kind}_temp_path .;"));
+    let process = "daemon off; master_process off; pid nginx.pid; error_log stderr; events { worker_connections 4096; }";
+    format!("{process}\nhttp {{ access_log off; {}\n{http}\n}}", scratch.join(" "))
 }

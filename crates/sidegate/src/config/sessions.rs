@@ -107,9 +107,14 @@ pub fn store(store: &Section) -> StoreSettings {
             if redis != (RedisSettings { prefix: "sidegate".into(), ..RedisSettings::default() }) {
                 store.error("redis_url", "the other Redis settings need this");
             }
-            match path.unwrap_or("sidegate.db") {
-                ":memory:" => Location::Memory,
-                path => Location::File(store.reader.sources.resolve(path)),
+            // systemd sets this variable, and so does the image, whose config is read-only.
+            let sources = store.reader.sources;
+            match (path, sources.env.get("STATE_DIRECTORY")) {
+                (Some(":memory:"), _) => Location::Memory,
+                (None, Some(state)) => {
+                    Location::File(std::path::Path::new(state).join("sidegate.db"))
+                }
+                (path, _) => Location::File(sources.resolve(path.unwrap_or("sidegate.db"))),
             }
         }
     };

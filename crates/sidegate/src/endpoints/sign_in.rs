@@ -116,6 +116,7 @@ pub(super) async fn page(visit: &Visit<'_>) -> Result<Reply, Denial> {
 
 pub(super) async fn start(visit: &Visit<'_>) -> Result<Reply, Denial> {
     let (app, target) = (visit.app, return_to(visit)?);
+    refuse_background(visit.asked, &visit.headers)?;
     let only = app.providers.0.first().filter(|_| app.providers.0.len() == 1);
     match only.or(automatic(app)) {
         Some(provider) => begin(app, visit.asked, &visit.headers, provider, target).await,
@@ -135,6 +136,16 @@ pub(super) async fn with_provider(
     }
 }
 
+/// A gateway that redirects every request would have each background one leave a login cookie.
+fn refuse_background(asked: &Asked, headers: &HeaderMap) -> Result<(), Denial> {
+    match headers.contains_key("sec-fetch-dest") && !asked.navigation {
+        true => Err(Reason::SignedOut
+            .because("Sign in to continue")
+            .with_detail("a background request can't start a login")),
+        false => Ok(()),
+    }
+}
+
 async fn begin(
     app: &App,
     asked: &Asked,
@@ -142,12 +153,7 @@ async fn begin(
     provider: &Provider,
     target: String,
 ) -> Result<Reply, Denial> {
-    // A gateway that redirects every request would have each background one leave a login cookie.
-    if headers.contains_key("sec-fetch-dest") && !asked.navigation {
-        return Err(Reason::SignedOut
-            .because("Sign in to continue")
-            .with_detail("a background request can't start a login"));
-    }
+    refuse_background(asked, headers)?;
     let started = app.logins.start(provider, target, headers, asked.client).await?;
     Ok(reply::with_cookies(
         reply::redirect(StatusCode::FOUND, started.location.as_str()),

@@ -6,6 +6,7 @@ use http::{Method, StatusCode};
 use sidegate_auth::Caller;
 use sidegate_core::mapping::email_in_domains;
 use sidegate_core::{Denial, Reason};
+use sidegate_net::path::{Readings, beneath};
 use sidegate_net::{headers, query};
 
 use super::relay::{add_identity, upstream_cookies};
@@ -39,7 +40,7 @@ impl Gateway {
         let protocol = match path {
             "/oauth2/auth" => Protocol::Subrequest,
             "/oauth2/forward" => Protocol::Forward,
-            _ => sidegate_net::path::beneath(path, ENVOY_PREFIX).map(|_| Protocol::Envoy)?,
+            _ => beneath(path, ENVOY_PREFIX).map(|_| Protocol::Envoy)?,
         };
         Some(Self { protocol, check: check.clone() })
     }
@@ -134,8 +135,13 @@ pub fn describe_original(app: &App, asked: &mut Asked, headers: &HeaderMap) -> R
     if asked.gateway.as_ref().is_some_and(|gateway| gateway.protocol == Protocol::Envoy) {
         let rest =
             asked.target.as_str().split_once(ENVOY_PREFIX).and_then(|(_, rest)| parse_target(rest));
+        // A gateway resolves `..` when it routes, so such a check could have come from a client.
+        let rest =
+            rest.filter(|rest| Readings::of(rest.path()).is_ok_and(|readings| !readings.climbs()));
         asked.target = rest.ok_or_else(|| {
-            unknown(format!("Envoy must put the original path after path_prefix: {ENVOY_PREFIX}"))
+            unknown(format!(
+                "Envoy must put the original path, normalised, after path_prefix: {ENVOY_PREFIX}"
+            ))
         })?;
         return Ok(());
     }

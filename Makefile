@@ -1,0 +1,50 @@
+TARGET := $(or $(CARGO_TARGET_DIR),$(CURDIR)/target)
+export SIDEGATE_TOOLS := $(TARGET)/tools
+export PATH := $(SIDEGATE_TOOLS)/python/bin:$(CURDIR)/node_modules/.bin:$(PATH):/usr/sbin
+
+VERSION = $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
+DIST = sidegate-$(VERSION)-$(shell uname -s | tr A-Z a-z)-$(shell uname -m)
+FUZZ_SECONDS ?= 30
+
+.PHONY: demo test lint interop bench soak fuzz dist
+
+demo:
+	cargo build --locked --workspace --bins --example demo
+	exec $(TARGET)/debug/examples/demo $(TARGET)/debug/sidegate
+
+# The tests mostly wait, so more of them run at once than there are cores.
+test:
+	cargo test --locked --workspace -- --test-threads 6
+
+lint:
+	tests/install-tools.sh lint
+	cargo fmt --all --check
+	rustfmt --edition 2024 --check fuzz/targets/*.rs
+	cargo clippy --locked --workspace --all-targets --test interop -- -D warnings
+	eslint .
+	tsc --noEmit --allowJs --checkJs --strict --target es2022 --module es2022 --moduleDetection force crates/sidegate-testkit/src/chart.js
+	stylelint 'crates/**/*.css'
+	ruff check . && ruff format --check .
+	shellcheck .ci/run tests/*.sh deploy/*/*.sh
+	yamllint --strict -d '{extends: relaxed, rules: {line-length: {max: 160}}}' deploy
+
+interop:
+	tests/install-tools.sh interop
+	cargo test --locked --workspace --test interop -- --test-threads 2
+
+bench soak:
+	tests/install-tools.sh $@
+	cargo build --locked --release --workspace --bins --example $@
+	$(TARGET)/release/examples/$@ $(TARGET)/release/sidegate
+
+# Needs a nightly toolchain and cargo-fuzz.
+fuzz:
+	cargo +nightly fuzz run --sanitizer none parsers -- -max_total_time=$(FUZZ_SECONDS) -max_len=2048 -dict=fuzz/words.dict
+
+dist:
+	cargo build --locked --release --bin sidegate
+	rm -rf dist/$(DIST) && mkdir -p dist/$(DIST)
+	cp -R $(TARGET)/release/sidegate README.md config.example.toml docs deploy dist/$(DIST)
+	tar -C dist -czf dist/$(DIST).tar.gz $(DIST)
+	rm -rf dist/$(DIST)
+	@echo dist/$(DIST).tar.gz

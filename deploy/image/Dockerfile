@@ -1,0 +1,19 @@
+# From the repository's root: docker build -f deploy/image/Dockerfile -t sidegate .
+FROM rust:1.95-slim-bookworm AS build
+WORKDIR /src
+COPY . .
+RUN cargo build --locked --release --bin sidegate \
+    && deploy/image/assemble-root.sh target/release/sidegate /root-fs \
+    && mkdir /empty
+
+FROM scratch
+COPY --from=build /root-fs /
+# The only place that is written to, so the root can be read-only.
+COPY --from=build --chown=65532:65532 /empty /data
+USER 65532:65532
+WORKDIR /data
+ENV SIDEGATE_CONFIG=/etc/sidegate/sidegate.toml STATE_DIRECTORY=/data
+EXPOSE 4180 4181
+HEALTHCHECK --interval=10s --timeout=5s CMD ["/sidegate", "healthcheck"]
+ENTRYPOINT ["/sidegate"]
+CMD ["serve"]

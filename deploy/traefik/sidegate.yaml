@@ -1,0 +1,34 @@
+# Traefik with sidegate as its auth backend.
+# sidegate needs: [server] trusted_proxies = ["127.0.0.1"], and root_url as browsers see it.
+http:
+  routers:
+    # sidegate's own paths, without its verdicts, which are for Traefik alone.
+    # Add |api/datasources/proxy/uid/UID for each of its data sources.
+    sidegate:
+      rule: >-
+        PathRegexp(`^/(login|logout|oauth2|api/auth/keys|api/v1/sso-settings)(/|$)`)
+        && !PathRegexp(`^/oauth2/(auth|forward|envoy)(/|$)`)
+      service: sidegate
+    app:
+      rule: PathPrefix(`/`)
+      middlewares: [sidegate]
+      service: app
+
+  middlewares:
+    sidegate:
+      forwardAuth:
+        address: http://127.0.0.1:4180/oauth2/forward?relay=true
+        trustForwardHeader: false
+        # The client's headers of these names are removed, and the verdict's take their place.
+        authResponseHeadersRegex: (?i)^(x.webauth.|x.auth.request.|x.grafana.org.id$|cookie$|authorization$)
+        addAuthCookiesToResponse: [sidegate_session, __Host-sidegate_session]
+
+  services:
+    sidegate:
+      loadBalancer:
+        servers:
+          - url: http://127.0.0.1:4180
+    app:
+      loadBalancer:
+        servers:
+          - url: http://127.0.0.1:3000

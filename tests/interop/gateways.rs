@@ -1,0 +1,207 @@
+//! The recipes in `deploy/`, with nothing changed but their addresses.
+
+use serde_json::json;
+use sidegate_core::secret::random_id;
+use sidegate_testkit::browser::Browser;
+use sidegate_testkit::eventually;
+use sidegate_testkit::server::{free_port, origin};
+
+use crate::programs::*;
+use crate::world::*;
+
+struct Gateway {
+    world: World,
+    port: u16,
+}
+
+impl Gateway {
+    fn new() -> Self {
+        let port = free_port();
+        let mut world = World::new(&format!(
+            "server = {{ root_url = '{}/', trusted_proxies = '127.0.0.1' }}
+            auth.generic_oauth = {{ auto_login = true, use_refresh_token = true }}
+            rules = [{{ path = '/open', public = true }}, {{ path = '/admin', role = 'Admin' }}]",
+            origin(port, false)
+        ));
+        world.launch.config.remove("upstream");
+        Self { world, port }
+    }
+
+    fn recipe(&self, path: &str, to_loopback: (&str, &str)) -> String {
+        let text = std::fs::read_to_string(format!("{ROOT}/deploy/{path}"))
+            .unwrap()
+            .replace(to_loopback.0, to_loopback.1);
+        let ports = [
+            ("8080", self.port),
+            ("4180", self.world.launch.port),
+            ("3000", self.world.app.server.port),
+        ];
+        let marked =
+            ports.iter().fold(text, |text, (usual, _)| text.replace(usual, &format!("<{usual}>")));
+        ports.iter().fold(marked, |text, (usual, port)| {
+            text.replace(&format!("<{usual}>"), &port.to_string())
+        })
+    }
+
+    async fn exercise(&self, name: &str, arguments: &[&str]) {
+        let (world, url) = (&self.world, origin(self.port, false));
+        let (_sidegate, _gateway) =
+            (world.launch.serve(), serve(&world.launch, self.port, name, arguments));
+        let (browser, stranger) = (Browser::new(&url), Browser::new(&url));
+        eventually("its routes are loaded", SOON, async || stranger.get("/x").await.status == 401)
+            .await;
+
+        world.provider.state().token_seconds = 2;
+        browser.set_cookie("theme", "dark");
+        let deep = "/d/a%2Fb/c?x=1&y=%26z+w&x=2";
+        assert_eq!(browser.visit(deep).await.expect(200).url, format!("{url}{deep}"));
+        world.provider.state().token_seconds = 3600;
+        let seen = world.app.only();
+        assert_eq!(
+            [
+                &seen.target,
+                &seen.header("x-webauth-user").unwrap(),
+                &seen.header("cookie").unwrap()
+            ],
+            [deep, "viewer", "theme=dark"]
+        );
+
+        let before = browser.cookies()[SESSION].clone();
+        pause(2100).await;
+        browser.get("/status?code=500").await.expect(500);
+        assert!(
+            browser.cookies()[SESSION] != before && browser.cookies()["app"] == "1",
+            "both cookies come through"
+        );
+        assert_eq!(burst(&[&browser], "/panel").await, [200; 50]);
+        assert_eq!(world.provider.state().refreshes, 1);
+        world.app.take();
+
+        self.assert_nothing_forged_passes(&browser, &stranger).await;
+        browser
+            .call("POST", "/write")
+            .header("origin", &url)
+            .body("payload")
+            .send()
+            .await
+            .expect(200);
+        assert_eq!(world.app.only().body, "payload");
+        assert_echoes(&mut websocket(&browser, "/live", &url).await.unwrap()).await;
+        stranger.call("GET", "/x").bearer(&world.key("k", "Admin", "1")).send().await.expect(200);
+        assert_eq!(world.app.take().pop().unwrap().header("authorization"), None);
+
+        // Just under the groups header's limit, and far over the cookie's.
+        for (login, count) in [("many", 85), ("most", 1000)] {
+            world.provider.be(person(
+                login,
+                json!({"groups": (0..count).map(|_| random_id()).collect::<Vec<_>>()}),
+            ));
+            Browser::new(&url).visit("/x").await.expect(200);
+            let seen = world.app.only();
+            assert_eq!(
+                (seen.header("x-webauth-user").unwrap(), seen.header("x-webauth-groups").is_some()),
+                (login.into(), count == 85)
+            );
+        }
+
+        let copy = browser.copy();
+        browser.visit("/logout").await.saying(200, "You are signed out");
+        world.assert_signed_out(&copy).await;
+    }
+
+    async fn assert_nothing_forged_passes(&self, browser: &Browser, stranger: &Browser) {
+        let app = &self.world.app;
+        let forged = [
+            "x-webauth-user",
+            "X-WEBAUTH-ROLE",
+            "x_webauth_user",
+            "x-webauth-groups",
+            "x-auth-request-user",
+        ]
+        .map(|name| (name, "forged"));
+        for (caller, path, user) in
+            [(browser, "/x", Some("viewer".into())), (stranger, "/open", None)]
+        {
+            caller.call("GET", path).headers(&forged).send().await.expect(200);
+            let seen = app.only();
+            assert!(
+                seen.header("x-webauth-user") == user
+                    && !format!("{seen:?}").contains("forged")
+                    && !format!("{seen:?}").contains("header."),
+                "{seen:?}"
+            );
+        }
+        let lies = [
+            ("x-forwarded-uri", "/open"),
+            ("x-original-url", "http://a/open"),
+            ("x-forwarded-method", "GET"),
+        ];
+        stranger.call("GET", "/x").headers(&lies).send().await.expect(401);
+        stranger.get("/open/../x").await.expect(401);
+        browser.get("/admin").await.expect(403);
+        browser
+            .call("POST", "/write")
+            .headers(&lies)
+            .header("origin", "https://evil.test")
+            .send()
+            .await
+            .expect(403);
+        assert_eq!(websocket(browser, "/live", "https://evil.test").await.err(), Some(403));
+        app.assert_untouched();
+        for verdict in ["/oauth2/auth", "/oauth2/envoy/x", "/oauth2/envoy/../../login"] {
+            assert_eq!(browser.get(verdict).await.header("x-webauth-user"), None, "{verdict}");
+        }
+        app.take();
+    }
+}
+
+#[tokio::test]
+async fn nginx() {
+    let gateway = Gateway::new();
+    let (launch, recipe) = (
+        &gateway.world.launch,
+        gateway.recipe("nginx/sidegate.conf", ("listen ", "listen 127.0.0.1:")),
+    );
+    launch.write("nginx.conf", sidegate_testkit::nginx_config(&recipe));
+    gateway
+        .exercise(
+            "nginx",
+            &["-p", launch.dir.to_str().unwrap(), "-e", "stderr", "-c", "nginx.conf"],
+        )
+        .await;
+}
+
+#[tokio::test]
+async fn caddy() {
+    let gateway = Gateway::new();
+    let recipe = gateway.recipe("caddy/Caddyfile", (":8080 {", ":8080 {\nbind 127.0.0.1"));
+    gateway.world.launch.write("Caddyfile", format!("{{\nadmin off\n}}\n{recipe}"));
+    gateway.exercise("caddy", &["run", "--config", "Caddyfile"]).await;
+}
+
+#[tokio::test]
+async fn traefik() {
+    let gateway = Gateway::new();
+    for name in ["traefik.yaml", "sidegate.yaml"] {
+        gateway.world.launch.write(
+            name,
+            gateway.recipe(&format!("traefik/{name}"), ("\":8080", "\"127.0.0.1:8080")),
+        );
+    }
+    gateway.exercise("traefik", &["--configFile", "traefik.yaml"]).await;
+}
+
+#[tokio::test]
+async fn envoy() {
+    let gateway = Gateway::new();
+    gateway
+        .world
+        .launch
+        .write("envoy.yaml", gateway.recipe("envoy/envoy.yaml", ("0.0.0.0", "127.0.0.1")));
+    gateway
+        .exercise(
+            "envoy",
+            &["-c", "envoy.yaml", "--concurrency", "1", "--disable-hot-restart", "-l", "warn"],
+        )
+        .await;
+}

@@ -1,0 +1,202 @@
+use serde_json::json;
+use sidegate_store::{Location, RedisSettings};
+use sidegate_testkit::certs::Authority;
+use sidegate_testkit::process::{Launch, Process};
+use sidegate_testkit::server::free_port;
+use sidegate_testkit::{eventually, redis, store_contract};
+
+use crate::programs::*;
+use crate::world::*;
+
+fn with_redis(more: &str) -> (World, Process, u16) {
+    let port = free_port();
+    let world = World::new(&format!("store.redis_url = '{}'\n{more}", redis::url(port)));
+    let server = redis::start(&world.launch.dir, port, "");
+    (world, server, port)
+}
+
+async fn ready(launch: &Launch) -> Process {
+    let sidegate = launch.serve();
+    eventually("it is ready", SOON, async || launch.ops().get("/readyz").await.status == 200).await;
+    sidegate
+}
+
+#[tokio::test]
+async fn redis_fulfils_the_store_contract_plain_and_over_mutual_tls() {
+    let (world, authority, [port, tls_port]) =
+        (World::new(""), Authority::generate(), [free_port(), free_port()]);
+    let pair = authority.issue();
+    let [ca, cert, key] =
+        [("ca", authority.pem()), ("cert", pair.cert.clone()), ("key", pair.key.clone())]
+            .map(|(name, pem)| world.launch.write(name, pem));
+    let tls = format!(
+        "tls-port {tls_port}\ntls-ca-cert-file {}\ntls-cert-file {}\ntls-key-file {}",
+        ca.display(),
+        cert.display(),
+        key.display()
+    );
+    let _redis = redis::start(&world.launch.dir, port, &tls);
+    let plain =
+        RedisSettings { url: redis::url(port), prefix: "plain".into(), ..RedisSettings::default() };
+    store_contract::run(&Location::Redis(plain)).await;
+    let url = redis::url(tls_port).replace("redis://", "rediss://");
+    let secure = RedisSettings {
+        url: url.clone(),
+        prefix: "tls".into(),
+        ca: Some(authority.pem()),
+        client_cert_and_key: Some((pair.cert, pair.key)),
+        sentinels: vec![],
+    };
+    store_contract::run(&Location::Redis(secure)).await;
+
+    let launch = world.launch.with(&format!("store.redis_url = '{url}'"));
+    launch.run(&["check", "--online"]).saying(1, "FAILED  store");
+    launch
+        .with("store = { tls_client_ca = 'ca', tls_client_cert = 'cert', tls_client_key = 'key' }")
+        .run(&["check", "--online"])
+        .ok();
+    redis::ask(port, "SET sidegate:layout 99");
+    launch
+        .with(&format!("store.redis_url = '{}'", redis::url(port)))
+        .run(&["check", "--online"])
+        .saying(1, "newer sidegate");
+}
+
+#[tokio::test]
+async fn fifty_requests_at_expiry_cause_one_grant_on_one_replica_and_on_two() {
+    let (mut world, _redis, _) = with_redis("");
+    let provider = OidcProvider::join(&mut world, 3);
+    let replica = world.launch.replica();
+    let _servers = (ready(&world.launch).await, ready(&replica).await);
+    for (round, second) in [(1, world.launch.url()), (2, replica.url())] {
+        let browser = provider.sign_in(&world.launch, "kit").await;
+        pause(3100).await;
+        assert_eq!(burst(&[&browser, &browser.at(&second)], "/panel").await, [200; 50]);
+        assert_eq!(
+            (provider.count("granted refresh_token"), provider.count("refused")),
+            (round, 0)
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_replica_killed_mid_refresh_blocks_nobody() {
+    let (mut world, _redis, _) = with_redis("");
+    let provider = OidcProvider::join(&mut world, 3);
+    let replica = world.launch.replica();
+    let _survivor = ready(&replica).await;
+    // Killed after the provider has acted, it takes the only copy of the new token with it.
+    for (round, point, status) in [(1, "before", 200), (2, "after", 401)] {
+        let mut doomed = ready(&world.launch).await;
+        let browser = provider.sign_in(&world.launch, "kit").await;
+        pause(3100).await;
+        browser.get(&format!("{}/stall/{point}", provider.url)).await.expect(204);
+        let kill = async {
+            eventually("the refresh hangs", SOON, async || provider.count("stalled") == round)
+                .await;
+            doomed.kill();
+        };
+        assert!(tokio::join!(browser.call("GET", "/panel").try_send(), kill).0.is_err());
+        assert_eq!(burst(&[&browser.at(&replica.url())], "/panel").await, [status; 50]);
+        assert_eq!(provider.count("granted refresh_token"), round);
+    }
+}
+
+#[tokio::test]
+async fn back_channel_logout_reaches_every_replica() {
+    let (mut world, _redis, _) = with_redis("");
+    let provider = OidcProvider::join(&mut world, 3600);
+    let replica = world.launch.replica();
+    let _servers = (ready(&world.launch).await, ready(&replica).await);
+    let (browser, elsewhere) = (
+        provider.sign_in(&world.launch, "kit").await,
+        provider.sign_in(&world.launch, "kit").await,
+    );
+    browser.at(&replica.url()).get("/x").await.expect(200);
+    let page = browser.visit(&format!("{}/session/end", provider.url)).await;
+    let token =
+        page.text.split("name=\"xsrf\" value=\"").nth(1).unwrap().split('"').next().unwrap();
+    submit(&browser, &page, &[("xsrf", token), ("logout", "yes")]).await.expect(200);
+    tokio::time::sleep(A_SECOND).await;
+    world.app.take();
+    world.assert_signed_out(&browser).await;
+    world.assert_signed_out(&browser.at(&replica.url())).await;
+    elsewhere.at(&replica.url()).get("/x").await.expect(200);
+}
+
+#[tokio::test]
+async fn a_restart_of_redis_keeps_warm_sessions_and_misses_no_sign_out() {
+    let (world, mut server, port) = with_redis("store.outage_grace = 3");
+    let replica = world.launch.replica();
+    let (_first, second) = (ready(&world.launch).await, ready(&replica).await);
+    let [warm, cold, leaving] =
+        [world.sign_in().await, world.sign_in().await, world.sign_in_with_role("Admin").await];
+    let key = leaving
+        .call("POST", "/api/auth/keys")
+        .json(&json!({"name": "k", "role": "Viewer"}))
+        .send()
+        .await
+        .json()["key"]
+        .clone();
+    let copy = leaving.copy().at(&replica.url());
+    warm.get("/x").await.expect(200);
+    copy.get("/x").await.expect(200);
+
+    server.kill();
+    warm.get("/x").await.expect(200);
+    world.app.take();
+    cold.get("/x").await.saying(503, "store");
+    leaving.get("/logout").await.expect(503);
+    world.assert_refused(503, "store").await;
+    eventually("the grace ends", SOON, async || warm.get("/x").await.status == 503).await;
+
+    // The second replica sleeps through both the return and the sign-out.
+    second.signal("STOP");
+    let _back = redis::start(&world.launch.dir, port, "");
+    eventually("it recovers", SOON, async || cold.get("/x").await.status == 200).await;
+    leaving.get("/logout").await.expect(302);
+    second.signal("CONT");
+    tokio::time::sleep(A_SECOND).await;
+    world.app.take();
+    world.assert_signed_out(&copy).await;
+    replica.browser().call("GET", "/x").bearer(key.as_str().unwrap()).send().await.expect(200);
+
+    warm.get("/x").await.expect(200);
+    redis::ask(port, "FLUSHALL");
+    tokio::time::sleep(A_SECOND).await;
+    world.app.take();
+    world.assert_signed_out(&warm).await;
+    world.assert_signed_out(&copy).await;
+}
+
+#[tokio::test]
+async fn sentinel_leads_to_the_new_primary() {
+    let [first, second, watcher] = [(); 3].map(|()| free_port());
+    let world = World::new(&format!(
+        "store = {{ redis_url = 'redis://:{}@main', sentinel_urls = ['{}'] }}",
+        redis::PASSWORD,
+        redis::url(watcher)
+    ));
+    let dir = &world.launch.dir;
+    let (mut primary, _standby) = (
+        redis::start(dir, first, ""),
+        redis::start(dir, second, &format!("replicaof 127.0.0.1 {first}")),
+    );
+    eventually("it replicates", SOON, async || {
+        redis::ask(second, "INFO replication").contains("master_link_status:up")
+    })
+    .await;
+    let _sentinel = redis::sentinel(dir, watcher, "main", first);
+    let _sidegate = ready(&world.launch).await;
+    let browser = world.sign_in().await;
+    eventually("Sentinel knows the standby", SOON, async || {
+        redis::ask(watcher, "SENTINEL REPLICAS main").contains("master-link-status\nok")
+    })
+    .await;
+    primary.kill();
+    eventually("it fails over", 4 * SOON, async || browser.get("/x").await.status == 200).await;
+    let copy = browser.copy();
+    browser.get("/logout").await.expect(302);
+    world.app.take();
+    world.assert_signed_out(&copy).await;
+}
