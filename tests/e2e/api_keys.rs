@@ -106,7 +106,7 @@ async fn creation_is_refused_in_grafanas_words() {
         (json!("k"), json!("Admin"), json!(-1), 400, "negative value for SecondsToLive"),
         (json!("a\nb"), json!("Admin"), json!(1), 400, "name must be"),
         (json!(7), json!("Admin"), json!(1), 400, "name must be a string"),
-        (json!("k"), Value::Null, json!(1), 400, "role must be a string"),
+        (json!("k"), json!(1), json!(1), 400, "role must be a string"),
         (json!("k"), json!("Admin"), json!("soon"), 400, "secondsToLive must be"),
     ] {
         create(&admin, json!({"name": name, "role": role, "secondsToLive": seconds}))
@@ -235,4 +235,38 @@ async fn bearer_tokens_need_the_opt_in_the_audience_and_the_mapping() {
     world.launch.run(&["users", "sign-out", "robot"]).ok();
     tokio::time::sleep(A_SECOND).await;
     script.call("GET", "/x").bearer(&good).send().await.saying(401, "signed out");
+}
+
+#[tokio::test]
+async fn deleting_a_key_closes_its_websocket() {
+    let world = World::new("");
+    let _sidegate = world.launch.serve();
+    let bearer = format!("Bearer {}", world.key("live", "Viewer", "1"));
+    let mut socket =
+        websocket_with(&world.launch.url(), "/live", &[("authorization", &bearer)]).await.unwrap();
+    assert_echoes(&mut socket).await;
+    world.launch.run(&["keys", "delete", "1"]).ok();
+    assert_closes(&mut socket).await;
+}
+
+#[tokio::test]
+async fn a_key_stays_in_its_org_even_when_people_are_not_checked() {
+    let world = World::new("users.check_named_orgs = false");
+    let _sidegate = world.launch.serve();
+    let key = world.key("k", "Admin", "2");
+    let call = world.launch.browser().call("GET", "/x").bearer(&key);
+    call.header("x-grafana-org-id", "1").send().await.expect(200);
+    assert_eq!(world.app.only().header("x-grafana-org-id").unwrap(), "2");
+}
+
+#[tokio::test]
+async fn a_bearer_token_with_fewer_claims_renames_nobody() {
+    let world =
+        World::new("auth.generic_oauth = { allow_bearer_tokens = true, bearer_audience = 'api' }");
+    let _sidegate = world.launch.serve();
+    world.sign_in_as("kit", json!({})).await;
+    let token =
+        world.provider.token(&json!({"sub": "id-kit", "aud": "api", "email": "kit@example.com"}));
+    world.launch.browser().call("GET", "/x").bearer(&token).send().await.expect(200);
+    assert_eq!(world.app.only().header("x-webauth-user").unwrap(), "kit");
 }

@@ -27,6 +27,8 @@ fn a_mistake_is_named_with_its_place_and_fix_and_no_secret() {
     let hidden =
         world.launch.with("server.listen = '$__env{MISPLACED}'").with_env("MISPLACED", "hunter2");
     assert!(!hidden.run(&["serve"]).saying(2, "[server] listen").stderr.contains("hunter2"));
+    let as_path = hidden.with("server.cert_file = '$__env{MISPLACED}'");
+    assert!(!as_path.run(&["check"]).saying(2, "[server] cert_file").stderr.contains("hunter2"));
 }
 
 #[test]
@@ -43,6 +45,9 @@ fn what_cannot_be_enforced_stops_start_up() {
         ("store.sentinel_urls = 'redis://127.0.0.1'", "need this"),
         ("upstream.headers.email = 'X_WEBAUTH_USER'", "has this name"),
         ("upstream.url = '$__env{UNSET}'", "UNSET is not set"),
+        ("rules = [{ path = '/a', role = '' }]", "this is empty"),
+        ("rules = [{ path = '/a', host = '', public = true }]", "this is empty"),
+        (&local_user("admin", "Viewer"), "reserved_logins"),
         ("auth.okta.enabled = true", "needs type"),
         ("auth.generic_oauth.issuer_url = ''", "or issuer_url"),
         ("auth.generic_oauth.allowed_domains = '[example.com]'", "JSON array"),

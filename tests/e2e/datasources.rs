@@ -272,3 +272,28 @@ async fn a_plugins_routes_run_from_its_own_file_or_are_refused_by_name() {
         ("/base/v1/b", "$__env{HOME}".into())
     );
 }
+
+#[tokio::test]
+async fn a_reference_in_a_route_is_a_secret_and_no_form_overrides_it() {
+    let route = "routes = [{ path = 'r', method = 'GET,POST', url = '$__env{BASE}', urlParams = [{ name = 'key', content = '$__env{KEY}' }] }]";
+    let mut world = with_source(World::new(""), route);
+    let secret = "a&b={{ c";
+    world.launch = world.launch.with_env("KEY", secret).with_env("BASE", &world.app.url());
+    let _sidegate = world.launch.serve();
+    let browser = world.sign_in().await;
+    let post = |field: &str| {
+        let part = format!(
+            "--b\r\nContent-Disposition: form-data; name=\"{field}\"\r\n\r\nmine\r\n--b--\r\n"
+        );
+        browser
+            .call("POST", &format!("{AT}/r/x"))
+            .header("content-type", "multipart/form-data; boundary=b")
+            .body(part)
+            .send()
+    };
+    post("query").await.expect(200);
+    assert_eq!(world.app.only().param("key").unwrap(), secret);
+    post("Key").await.saying(400, "field names");
+    browser.call("PUT", &format!("{AT}/r/x")).send().await.expect(403);
+    world.app.assert_untouched();
+}

@@ -230,7 +230,10 @@ mod any_grafana {
             .await;
         world.assert_refused(403, "sidegate users add").await;
         let before = synced.roles(&synced.name("old")).await;
+        // The account's login is another, so this invitation is not for it.
         world.launch.run(&["users", "add", &kit]).ok();
+        world.assert_refused(403, "sidegate users add").await;
+        world.launch.run(&["users", "add", &format!("{kit}@example.com")]).ok();
         assert_eq!(
             world.sign_in().await.get("/oauth2/userinfo").await.json()["grafanaAdmin"],
             true
@@ -396,4 +399,38 @@ async fn check_online_finds_the_usual_mistakes_and_a_refusing_grafana_causes_no_
     assert_eq!(synced.writes(), [""; 0]);
     synced.stand_in.state().proxy.insert("enabled", "false".into());
     browser.visit("/d").await.saying(200, "You are signed in");
+}
+
+#[tokio::test]
+async fn the_sync_account_can_take_a_last_admins_place_and_strangers_cannot_lock_it() {
+    let more = "grafana.replace_last_admin = true\nauth.basic.verify_upstream = true";
+    let synced = Synced::new(None, more).await;
+    let (_sidegate, world, kit) =
+        (synced.world.launch.serve(), &synced.world, synced.be(&["admin"]));
+    synced.stand_in.state().users[0].roles.retain(|org, _| *org == 1);
+    world.sign_in().await;
+    synced.be(&[]);
+    world.sign_in().await;
+    assert_eq!(synced.roles(&kit).await, json!({"baz": "Editor"}));
+    assert_eq!(synced.roles(SYNC_USER).await["baz"], "Admin");
+    synced.stand_in.take_calls();
+    world.launch.browser().call("GET", "/d").basic(SYNC_USER, "a guess").send().await.expect(401);
+    assert_eq!(synced.stand_in.take_calls(), [""; 0]);
+}
+
+#[tokio::test]
+async fn roles_kept_from_an_old_id_token_do_not_undo_a_later_demotion() {
+    let synced = Synced::new(None, "").await;
+    let (_sidegate, world, kit) =
+        (synced.world.launch.serve(), &synced.world, synced.be(&["admin"]));
+    world.provider.state().userinfo_patch = json!({"groups": null});
+    world.provider.state().id_token_on_refresh = false;
+    world.provider.state().token_seconds = 1;
+    let older = world.sign_in().await;
+    world.provider.state().token_seconds = 3600;
+    synced.be(&[]);
+    world.sign_in().await;
+    pause(1050).await;
+    older.get("/d").await.expect(200);
+    assert_eq!(synced.roles(&kit).await, json!({"baz": "Editor"}));
 }

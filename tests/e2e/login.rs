@@ -276,3 +276,25 @@ async fn several_providers_are_offered_and_cannot_be_mixed_up() {
     browser.visit("/login/partner").await.expect(200);
     assert_eq!(world.app.only().header("x-webauth-user").unwrap(), "guest");
 }
+
+#[tokio::test]
+async fn a_way_in_or_out_is_no_return_address() {
+    let world = World::new("");
+    let _sidegate = world.launch.serve();
+    for door in ["/logout", "/oauth2/sign_out", START] {
+        let browser = world.launch.browser();
+        let back = browser.step(&browser.callback(&format!("{START}?rd={door}")).await).await;
+        assert_eq!(back.location(), format!("{}/", world.launch.url()));
+    }
+}
+
+#[tokio::test]
+async fn a_token_for_several_clients_must_name_us_as_its_holder() {
+    let world = World::new("");
+    let _sidegate = world.launch.serve();
+    world.provider.state().id_token_patch = json!({"aud": ["dashboard", "other"]});
+    assert_ne!(world.try_sign_in().await.1.status, 302);
+    world.app.assert_untouched();
+    world.provider.state().id_token_patch["azp"] = "dashboard".into();
+    world.sign_in().await;
+}

@@ -10,7 +10,7 @@ use crate::world::*;
 async fn local_users_come_from_the_config_and_from_htpasswd() {
     let argon2 = argon2::Argon2::default().hash_password(b"p:1").unwrap();
     let world = World::new(&format!(
-        "[auth.basic]\nhtpasswd_file = 'htpasswd'\nhtpasswd_role = 'Editor'\nusers = [{{ login = 'admin', password_hash = '{argon2}', role = 'Admin' }}]"
+        "[auth.basic]\nhtpasswd_file = 'htpasswd'\nhtpasswd_role = 'Editor'\nusers = [{{ login = 'admin', password_hash = '{argon2}', role = 'GrafanaAdmin' }}]"
     ));
     let bcrypt =
         bcrypt::hash_with_result("p2", 4).unwrap().format_for_version(bcrypt::Version::TwoY);

@@ -176,3 +176,28 @@ async fn the_new_token_is_kept_when_userinfo_fails_after_a_refresh() {
     .await;
     assert_eq!(grants(&world).1, 0);
 }
+
+#[tokio::test]
+async fn what_userinfo_says_now_outranks_the_old_id_token() {
+    let world = refreshing("");
+    let _sidegate = world.launch.serve();
+    world.provider.state().id_token_on_refresh = false;
+    world.provider.be(person("kit", json!({"role": "Admin"})));
+    let browser = expired(&world).await;
+    world.provider.be(person("kit", json!({"role": "Viewer"})));
+    assert_eq!(world.told(&browser, "x-webauth-role").await.unwrap(), "Viewer");
+}
+
+#[tokio::test]
+async fn a_refusal_ends_the_session_unless_it_is_about_the_client() {
+    let outcome = async |(error, status): (&'static str, u16)| {
+        let world = refreshing("");
+        let _sidegate = world.launch.serve();
+        let browser = expired(&world).await;
+        world.provider.can("/token", move || server::json(400, json!({"error": error})));
+        browser.get("/x").await.expect(status);
+        assert_eq!(world.app.take().len(), usize::from(status == 200), "{error}");
+    };
+    let cases = [("invalid_request", 401), ("interaction_required", 401), ("invalid_client", 200)];
+    futures_util::future::join_all(cases.map(outcome)).await;
+}

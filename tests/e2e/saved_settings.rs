@@ -230,3 +230,17 @@ async fn the_pages_show_each_part_only_to_those_allowed_it() {
         .await
         .saying(200, "Providers");
 }
+
+#[tokio::test]
+async fn one_orgs_admin_cannot_spoil_the_row_that_all_share() {
+    let world = with_source(World::new(""), "url = 'API/'");
+    let _sidegate = world.launch.serve();
+    let admin = world.sign_in_with_role("Admin").await;
+    let put = async |value: Value| {
+        admin.call("PUT", SOURCE).json(&json!({"jsonData": {"k": value}})).send().await
+    };
+    put("kept".into()).await.expect(200);
+    put((0..124).fold(json!(1), |inner, _| json!([inner]))).await.saying(400, "nested");
+    put("x".repeat(66_000).into()).await.expect(413);
+    assert_eq!(admin.get(SOURCE).await.json()["jsonData"]["k"], "kept");
+}

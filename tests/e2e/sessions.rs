@@ -223,6 +223,7 @@ async fn back_channel_logout_ends_the_named_sessions_and_nothing_else_does() {
     let _sidegate = world.launch.serve();
     let one = world.sign_in_as("kit", json!({"sid": "one"})).await;
     let two = world.sign_in_as("kit", json!({"sid": "two"})).await;
+    let unnamed = world.sign_in_as("kit", json!({})).await;
     let token = |patch| {
         let events = json!({"http://schemas.openid.net/event/backchannel-logout": {}});
         let mut claims = json!({"sub": "id-kit", "jti": random_id(), "events": events});
@@ -254,6 +255,7 @@ async fn back_channel_logout_ends_the_named_sessions_and_nothing_else_does() {
 
     post(&token(json!({"sid": "one"}))).await.expect(200);
     world.assert_signed_out(&one).await;
+    world.assert_signed_out(&unnamed).await;
     world.told(&two, "x-webauth-user").await;
     let for_all = token(json!({}));
     post(&for_all).await.expect(200);
@@ -323,4 +325,23 @@ async fn a_full_cache_costs_time_but_no_session() {
         figure("sidegate_session_cache_bytes") <= 1 << 20
             && figure("sidegate_session_cache_entries") < 15
     );
+}
+
+#[tokio::test]
+async fn signing_out_ends_the_session_that_a_second_login_replaced() {
+    let world = World::new("");
+    let _sidegate = world.launch.serve();
+    let browser = world.sign_in().await;
+    let first = browser.copy();
+    browser.step(&browser.callback(START).await).await.expect(302);
+    assert_ne!(browser.cookies()[SESSION], first.cookies()[SESSION]);
+    browser
+        .call("GET", "/logout")
+        .header("sec-fetch-site", "none")
+        .send()
+        .await
+        .saying(200, "Sign out");
+    world.told(&browser, "x-webauth-user").await;
+    browser.get("/logout").await.expect(302);
+    world.assert_signed_out(&first).await;
 }

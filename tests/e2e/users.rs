@@ -48,3 +48,14 @@ async fn without_sign_up_only_added_people_get_in() {
     world.assert_signed_out(&browser).await;
     world.sign_in().await.get("/x").await.expect(200);
 }
+
+#[tokio::test]
+async fn a_userinfo_outage_renames_nobody() {
+    let world =
+        World::new("auth.generic_oauth = { groups_attribute_path = '', role_attribute_path = '' }");
+    let _sidegate = world.launch.serve();
+    world.provider.state().id_token_patch = json!({"login": null});
+    world.sign_in_as("kit", json!({})).await;
+    world.provider.can("/userinfo", || sidegate_testkit::server::reply(502, "text/plain", ""));
+    assert_eq!(world.told(&world.sign_in().await, "x-webauth-user").await.unwrap(), "kit");
+}

@@ -139,10 +139,24 @@ pub async fn websocket(
     path: &str,
     origin: &str,
 ) -> Result<WebSocketStream<TcpStream>, u16> {
-    let address = browser.origin.trim_start_matches("http://");
+    websocket_with(
+        &browser.origin,
+        path,
+        &[("cookie", &browser.cookie_header()), ("origin", origin)],
+    )
+    .await
+}
+
+pub async fn websocket_with(
+    server: &str,
+    path: &str,
+    headers: &[(&'static str, &str)],
+) -> Result<WebSocketStream<TcpStream>, u16> {
+    let address = server.trim_start_matches("http://");
     let mut request = format!("ws://{address}{path}").into_client_request().unwrap();
-    request.headers_mut().insert("cookie", browser.cookie_header().parse().unwrap());
-    request.headers_mut().insert("origin", origin.parse().unwrap());
+    for (name, value) in headers {
+        request.headers_mut().insert(*name, value.parse().unwrap());
+    }
     match tokio_tungstenite::client_async(request, TcpStream::connect(address).await.unwrap()).await
     {
         Ok((socket, _)) => Ok(socket),

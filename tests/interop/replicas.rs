@@ -193,6 +193,10 @@ async fn sentinel_leads_to_the_new_primary() {
         redis::ask(watcher, "SENTINEL REPLICAS main").contains("master-link-status\nok")
     })
     .await;
+    eventually("the standby has the store", SOON, async || {
+        redis::ask(second, "EXISTS sidegate:meta:id") == "1"
+    })
+    .await;
     primary.kill();
     eventually("it fails over", 4 * SOON, async || browser.get("/x").await.status == 200).await;
     let copy = browser.copy();

@@ -64,6 +64,17 @@ pub fn looks_like_key(token: &str) -> bool {
     token.starts_with(TOKEN_PREFIX) && !token.contains('.')
 }
 
+/// Whether a key in this format was made by Grafana, whose random part is not all hex as ours is.
+pub fn is_grafanas_key(token: &str) -> bool {
+    let start = token
+        .get(..48)
+        .filter(|_| looks_like_key(token))
+        .and_then(|start| STANDARD.decode(start).ok());
+    start.is_some_and(|start| {
+        start.iter().skip(6).any(|byte| !matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
+    })
+}
+
 impl ApiKey {
     pub fn is_expired(&self, now: Timestamp) -> bool {
         self.expires.is_some_and(|expiry| expiry <= now)

@@ -18,6 +18,9 @@ const MAX_CACHED: u64 = 5_000;
 /// After this a token is checked again, so a key that the provider withdrew stops counting.
 const CACHE_TIME: Duration = Duration::from_secs(300);
 
+/// A token often has fewer claims than a login, so a login's mapping outranks it for this long.
+const LOGINS_LEAD: Duration = Duration::from_secs(3600);
+
 pub struct BearerTokens {
     realm: Arc<Realm>,
     providers: Providers,
@@ -44,7 +47,7 @@ impl BearerTokens {
         }
         let mut refusal =
             Reason::BadToken.because("The bearer token is not meant for this audience");
-        let jwt = Jwt::parse(token).map_err(|error| {
+        let jwt = Jwt::parse_uncompressed(token).map_err(|error| {
             Reason::BadToken.because(format!("The bearer token is not valid: {error}"))
         })?;
         let audiences = jwt.audiences();
@@ -79,7 +82,7 @@ impl BearerTokens {
         let expires = checked.time("exp").filter(|expiry| now < *expiry);
         let expires =
             expires.ok_or_else(|| Reason::BadToken.because("The bearer token has expired"))?;
-        let identity = provider.identity_of_bearer(&Secret::new(token), &checked).await?;
+        let mut identity = provider.identity_of_bearer(&Secret::new(token), &checked).await?;
         let (user, store) = (identity.user_id(), &self.realm.store);
         let issued = checked.time("iat").unwrap_or_default().min(now);
         let sign_out = sign_outs::user_key(&user);
@@ -88,7 +91,13 @@ impl BearerTokens {
             return Err(Reason::BadToken
                 .because("The bearer token was issued before its user was signed out"));
         }
+        users::keep_known_names(store, &mut identity).await?;
         users::admit(&self.realm, &provider.settings, &identity).await?;
-        Ok((self.realm.enrol(identity.into(), issued, Credential::Bearer, watch).await?, expires))
+        Ok((
+            self.realm
+                .enrol(identity.into(), issued - LOGINS_LEAD, Credential::Bearer, watch)
+                .await?,
+            expires,
+        ))
     }
 }

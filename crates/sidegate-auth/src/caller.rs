@@ -49,6 +49,7 @@ impl Caller {
         credential: Credential,
         scheme: &IdentityHeaders,
     ) -> Self {
+        let identity = standing.newer_identity.clone().unwrap_or(identity);
         let mut group_order: Box<[usize]> = (0..identity.groups.len()).collect();
         group_order.sort_by_key(|at| &identity.groups[*at]);
         let home_org = match standing.roles.first_key_value() {

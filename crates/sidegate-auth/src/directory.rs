@@ -13,12 +13,18 @@ use sidegate_store::{Key, Table};
 pub struct Standing {
     pub roles: BTreeMap<OrgId, Role>,
     pub server_admin: bool,
+    /// A later mapping of the same user, which then counts instead of the one that was asked about.
+    pub newer_identity: Option<Arc<Identity>>,
     /// When it must be looked up again.
     pub good_until: Timestamp,
 }
 
 /// An account that the app had before sidegate met its owner.
 pub struct Account {
+    /// Its login and email.
+    pub names: [String; 2],
+    /// The account with which sidegate itself calls the app.
+    pub is_sidegates: bool,
     pub server_admin: bool,
 }
 
@@ -73,7 +79,12 @@ impl ConfiguredOrgs {
 impl Directory for ConfiguredOrgs {
     async fn standing(&self, identity: &Arc<Identity>, _: Timestamp) -> Result<Standing, Denial> {
         let server_admin = identity.grafana_admin == Some(true);
-        Ok(Standing { roles: self.roles(identity), server_admin, good_until: Timestamp::MAX })
+        Ok(Standing {
+            roles: self.roles(identity),
+            server_admin,
+            newer_identity: None,
+            good_until: Timestamp::MAX,
+        })
     }
 
     async fn account(&self, _: &str) -> Result<Option<Account>, Denial> {

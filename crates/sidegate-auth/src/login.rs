@@ -62,6 +62,7 @@ pub struct Started {
 /// A callback whose state belongs to this browser.
 pub struct Callback {
     pending: Pending,
+    replaces: Vec<String>,
     pub return_to: Option<String>,
     pub clear_cookie: HeaderValue,
 }
@@ -181,6 +182,7 @@ impl Logins {
         };
         Ok(Callback {
             pending,
+            replaces: self.sessions.held_by(request),
             return_to,
             clear_cookie: cookies.set_login(&suffix, "", Duration::ZERO),
         })
@@ -197,13 +199,13 @@ impl Logins {
         if pending.started + LIFETIME < Timestamp::now() {
             return Err(Reason::BadLoginState.because("This sign-in took more than 30 minutes"));
         }
+        provider.check_callback_issuer(param("iss").as_deref()).await?;
         if let Some(error) = param("error") {
             let message =
                 format!("{} did not sign you in: {}", provider.settings.name, excerpt(&error, 60));
             let detail = excerpt(&param("error_description").unwrap_or_default(), 300);
             return Err(Reason::NotAdmitted.because(message).with_detail(detail));
         }
-        provider.check_callback_issuer(param("iss").as_deref()).await?;
         let code = param("code")
             .ok_or_else(|| Reason::BadLoginState.because("The provider sent no code"))?;
         self.attempts.attempt(network(client))?;
@@ -213,6 +215,6 @@ impl Logins {
         let grant = Grant::Code { code: &code, verifier: &pending.verifier };
         let reply = provider.redeem(grant).await.map_err(|error| provider.token_failure(&error))?;
         let person = provider.person_at_login(&reply, &pending.nonce).await?;
-        self.sessions.create(provider, reply, person).await
+        self.sessions.create(provider, reply, person, callback.replaces.clone()).await
     }
 }

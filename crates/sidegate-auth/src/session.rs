@@ -187,9 +187,13 @@ impl Sessions {
         &self,
         provider: &Arc<Provider>,
         reply: TokenReply,
-        person: Person,
+        mut person: Person,
+        replaces: Vec<String>,
     ) -> Result<SignedIn, Denial> {
         let (realm, now) = (&self.realm, Timestamp::now());
+        if person.lacks_user_info {
+            users::keep_known_names(&realm.store, &mut person.identity).await?;
+        }
         users::admit(realm, &provider.settings, &person.identity).await?;
         let sid = person.id_token.as_ref().and_then(|token| token.text("sid"));
         let head = Arc::new(Head {
@@ -200,6 +204,7 @@ impl Sessions {
             provider_session: sid
                 .map(|sid| sign_outs::provider_session(&person.identity.issuer, &sid)),
             store: realm.store.id().await?,
+            replaces,
             created: now,
             expires: now + self.settings.max_lifetime,
         });

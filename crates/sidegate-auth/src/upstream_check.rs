@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use http::{HeaderValue, StatusCode, header};
 use serde_json::Value;
+use sidegate_core::identity::fold_name;
 use sidegate_core::secret::random_id;
 use sidegate_core::{Denial, Identity, OrgRef, Reason, Role, Timestamp};
 use sidegate_net::client::Fetch;
@@ -20,6 +21,8 @@ pub struct UpstreamCheck {
     pub client: Client,
     /// Grafana's own root, ending in a slash.
     pub base: Url,
+    /// The sync account, folded. A stranger's wrong guesses would have Grafana lock it.
+    pub never_for: Option<String>,
 }
 
 impl UpstreamCheck {
@@ -28,6 +31,9 @@ impl UpstreamCheck {
         &self,
         presented: &Presented,
     ) -> Result<Option<(Identity, Standing)>, Denial> {
+        if self.never_for.is_some() && presented.login.as_deref().map(fold_name) == self.never_for {
+            return Ok(None);
+        }
         let (status, user) = self.get("api/user", &presented.header).await?;
         if status.is_server_error() {
             return Err(failure(format!("/api/user answered {status}")));
@@ -73,7 +79,10 @@ impl UpstreamCheck {
             grafana_admin: Some(server_admin),
             role_reason: "Grafana reports these roles".into(),
         };
-        Ok(Some((identity, Standing { roles, server_admin, good_until: Timestamp::MAX })))
+        Ok(Some((
+            identity,
+            Standing { roles, server_admin, newer_identity: None, good_until: Timestamp::MAX },
+        )))
     }
 
     async fn get(

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use sidegate_core::identity::fold_name;
+use sidegate_core::mapping::Refusal;
 use sidegate_core::{Denial, Identity, Reason, Timestamp};
 use sidegate_store::{Key, Store, StoreError, Table, Transaction, decode, encode};
 
@@ -66,10 +67,12 @@ async fn try_admit(
     let before: Option<User> = user_row.as_deref().map(decode).transpose()?;
     let holders = rows.iter().map(|row| row.as_deref().map(decode).transpose());
     let holders: Vec<Option<Holder>> = holders.collect::<Result<_, _>>()?;
-    let invited = holders.contains(&Some(Holder::Invited));
+    let invitations =
+        keys.iter().zip(&holders).filter(|(_, holder)| **holder == Some(Holder::Invited));
+    let invited: Vec<_> = invitations.map(|(key, _)| key.name()).collect();
 
     let refuse = |message: String| Reason::NotAdmitted.because(message);
-    let mut known = before.is_some() || invited;
+    let mut known = before.is_some() || !invited.is_empty();
     let mut names = before.as_ref().map(|user| user.names.clone()).unwrap_or_default();
     let mut changes = Transaction::new().expect(&user_key, user_row.as_deref());
     for ((key, row), holder) in keys.iter().zip(&rows).zip(holders) {
@@ -90,7 +93,13 @@ async fn try_admit(
             Some(Holder::Invited) | None => {}
         }
         if let Some(account) = realm.directory.account(name).await? {
-            if account.server_admin && !invited {
+            if account.is_sidegates {
+                return Err(Refusal::Reserved(name.to_owned()).into());
+            }
+            // An invitation is for the account of that name, not for any that its holder can spell.
+            if account.server_admin
+                && !account.names.iter().any(|own| invited.contains(&fold_name(own).as_str()))
+            {
                 return Err(refuse(format!(
                     "{name:?} is a server admin in Grafana, and `sidegate users add` has not allowed taking it over"
                 )));
@@ -122,6 +131,19 @@ async fn try_admit(
     let done = before.as_ref() == Some(&user)
         || realm.store.commit(&changes.put(&user_key, &encode(&user), None)).await?;
     Ok(done.then_some(()))
+}
+
+/// For claims that may be incomplete: gives a known user the login and email that they had.
+pub(crate) async fn keep_known_names(
+    store: &Store,
+    identity: &mut Identity,
+) -> Result<(), StoreError> {
+    let row = store.get(&Table::Users.key(identity.user_id())).await?;
+    if let Some(known) = row.as_deref().map(decode::<User>).transpose()? {
+        identity.login = known.login;
+        identity.email = identity.email.take().or(known.email);
+    }
+    Ok(())
 }
 
 /// The users by login, and the names that are invited but not yet taken.

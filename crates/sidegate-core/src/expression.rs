@@ -59,6 +59,21 @@ impl Expression {
         &self.text
     }
 
+    /// A likely mistake: text in double quotes, which names a claim instead.
+    pub fn trap(&self) -> Option<&'static str> {
+        let compares = |(at, c): (usize, char)| {
+            let after = self.text[at + c.len_utf8()..].trim_start();
+            let is_argument = c == ','
+                && after
+                    .split_once("\")")
+                    .is_some_and(|(name, _)| !name.contains([',', '(', '.', ':']));
+            after.starts_with('"') && (c == '=' || is_argument)
+        };
+        unquoted(&self.text).any(compares).then_some(
+            "double quotes name a claim, and a missing claim equals any other; text goes in 'single quotes'",
+        )
+    }
+
     pub fn evaluate(&self, document: &Value) -> Evaluation {
         let result = match self.compiled.search(document) {
             Ok(found) => serde_json::to_value(&*found).map_err(|error| error.to_string()),

@@ -115,7 +115,8 @@ impl Evidence<'_> {
         let mut mentions = self.findings.iter().filter_map(|found| found.email.as_ref());
         let unverified = mentions
             .any(|other| other.unverified && other.address.eq_ignore_ascii_case(&email.address));
-        Some(Email { address: email.address.clone(), unverified })
+        let doubted = self.findings.iter().any(|found| found.doubts_email);
+        Some(Email { address: email.address.clone(), unverified: unverified || doubted })
     }
 
     fn groups(&self, trace: &mut Trace) -> Vec<String> {

@@ -47,6 +47,12 @@ impl Destination {
         };
         let mut secrets: Vec<String> =
             values.secure.values().map(|secret| secret.expose().to_owned()).collect();
+        let givens = route.templates().into_iter().flat_map(|template| template.givens(values));
+        secrets.extend(givens.filter(|text| !is_address(text, &url)));
+        // A secret may be the whole URL, and a server would echo only its parameters.
+        if secrets.iter().any(|secret| secret.contains("://") && secret.contains('?')) {
+            secrets.extend(url.query_pairs().map(|(_, value)| value.into_owned()));
+        }
         secrets.extend(url.password().map(|password| query::unescape(password).into_owned()));
 
         let mut added = HeaderMap::new();
@@ -92,6 +98,14 @@ impl Destination {
             redactor: Redactor::new(secrets),
         })
     }
+}
+
+/// A host or a base URL from a reference is no credential, and redirects may name it.
+fn is_address(text: &str, url: &Url) -> bool {
+    let is_base = text.contains("://")
+        && !text.contains(['?', '@'])
+        && text.trim_end_matches('/').matches('/').count() == 2;
+    is_base || url.authority() == text || url.host_str() == Some(text)
 }
 
 /// `jsonData.authenticationType` overrides the `authType` of a route that fetches tokens.

@@ -30,13 +30,23 @@ pub(crate) fn url(template: &Template, values: &Values) -> Result<Url, Unfilled>
         let unfit = |place: &str| Err(Unfilled::Unfit(format!("{key} is not fit for {place}")));
         match url.split_once("://") {
             // The value is the base URL itself, or its scheme.
-            None if url.is_empty() && !text.contains(['?', '#', '\\']) => url.push_str(text),
+            None if url.is_empty() && (pieces.len() == 1 || !text.contains(['?', '#', '\\'])) => {
+                url.push_str(text)
+            }
             None => return unfit("the start of a URL"),
             Some((_, rest)) if rest.contains('?') => url.push_str(&query::escape(text)),
-            Some((_, rest))
-                if rest.contains('/') && !text.is_empty() && text.trim_matches('.').is_empty() =>
-            {
-                return unfit("a path");
+            // Without its segment the path would name the parent.
+            Some((_, rest)) if rest.contains('/') && text.is_empty() => {
+                return Err(Unfilled::Missing(key.clone()));
+            }
+            Some((_, rest)) if rest.contains('/') && climbs(text) => return unfit("a path"),
+            // A base URL, and then a path as a value.
+            Some(_) if matches!(pieces[..at], [Piece::Value { .. }]) && text.starts_with('/') => {
+                if climbs(text) {
+                    return unfit("a path");
+                }
+                url.truncate(url.trim_end_matches('/').len());
+                url.push_str(&text.split('/').map(query::escape).collect::<Vec<_>>().join("/"));
             }
             Some((_, rest)) if rest.contains('/') || precedes_at_sign(&pieces[at..]) => {
                 url.push_str(&query::escape(text))
@@ -46,6 +56,13 @@ pub(crate) fn url(template: &Template, values: &Values) -> Result<Url, Unfilled>
         }
     }
     parse_url(&url)
+}
+
+/// Servers that decode `%2F` before they resolve dots would follow these out of the path.
+fn climbs(value: &str) -> bool {
+    value
+        .split(['/', '\\'])
+        .any(|segment| !segment.is_empty() && segment.trim_matches('.').is_empty())
 }
 
 /// Whether the template's own text puts an `@` later in the authority, so that this is userinfo.
@@ -108,15 +125,20 @@ mod tests {
     fn a_value_may_be_the_base_url_or_the_host() {
         for (source, value, expected) in [
             ("V", "https://api.test/base", "https://api.test/base"),
+            ("V", "https://api.test/base?key=1", "https://api.test/base?key=1"),
             ("V/v1", "http://api.test:81/", "http://api.test:81/v1"),
             ("https://V/v1", "api.test:8443", "https://api.test:8443/v1"),
             ("http://api.test:V/v1", "81", "http://api.test:81/v1"),
         ] {
             assert_eq!(url(&template(source), &with(value)).unwrap().as_str(), expected);
         }
-        for (source, value) in
-            [("https://V.api.test", "evil.test/"), ("https://V/x", ""), ("V/x", "file:///etc")]
-        {
+        for (source, value) in [
+            ("https://V.api.test", "evil.test/"),
+            ("https://V/x", ""),
+            ("V/x", "file:///etc"),
+            ("https://api.test/p/V/x", ""),
+            ("https://api.test/p/V", "a/../.."),
+        ] {
             assert!(url(&template(source), &with(value)).is_err(), "{source} {value}");
         }
     }
@@ -138,7 +160,7 @@ mod tests {
                     let pairs: Vec<_> = url.query_pairs().collect();
                     prop_assert_eq!(pairs, [("q".into(), value.as_str().into()), ("z".into(), "1".into())]);
                 }
-                Err(_) => prop_assert!(value.chars().all(|c| c == '.')),
+                Err(_) => prop_assert!(climbs(&value)),
             }
             if let Ok(url) = url(&template("https://V.api.test/x"), &with(&value)) {
                 prop_assert!(url.host_str().unwrap().ends_with(".api.test") && url.path() == "/x");

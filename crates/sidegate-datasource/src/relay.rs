@@ -54,8 +54,12 @@ impl DataSource {
                 .headers_mut()
                 .entry(header::CONTENT_TYPE)
                 .or_insert(HeaderValue::from_static("application/json"));
-        } else if !destination.param_names.is_empty() && is_form(request.headers()) {
-            Box::pin(filter_form(request, destination)).await?;
+        } else if !destination.param_names.is_empty() {
+            if has_type(request.headers(), "multipart/") {
+                Box::pin(check_multipart(request, destination)).await?;
+            } else if has_type(request.headers(), "application/x-www-form-urlencoded") {
+                Box::pin(filter_form(request, destination)).await?;
+            }
         }
         let tokens: Vec<_> = route_token
             .iter()
@@ -143,12 +147,45 @@ fn append_query(target: &mut String, callers: &str, destination: &Destination) {
     }
 }
 
-fn is_form(headers: &HeaderMap) -> bool {
-    let form = b"application/x-www-form-urlencoded";
+fn has_type(headers: &HeaderMap, prefix: &str) -> bool {
     let mut types = headers.get_all(header::CONTENT_TYPE).iter();
     types.any(|kind| {
-        kind.as_bytes().get(..form.len()).is_some_and(|start| start.eq_ignore_ascii_case(form))
+        kind.as_bytes()
+            .get(..prefix.len())
+            .is_some_and(|start| start.eq_ignore_ascii_case(prefix.as_bytes()))
     })
+}
+
+/// Parsers disagree on where parts begin, so any `name=` anywhere in the body counts.
+async fn check_multipart(
+    request: &mut http::Request<Body>,
+    destination: &Destination,
+) -> Result<(), Denial> {
+    let form = std::mem::take(request.body_mut()).read_request(MAX_FORM_BYTES).await?;
+    let text = String::from_utf8_lossy(&form).to_ascii_lowercase();
+    let overrides = text
+        .match_indices("name")
+        .filter(|(at, _)| !text[..*at].ends_with("file"))
+        .any(|(at, word)| {
+            let after = text[at + word.len()..].trim_start();
+            let name = after
+                .strip_prefix('=')
+                .unwrap_or_default()
+                .trim_start()
+                .trim_start_matches(['"', '\'']);
+            let name: String = name
+                .chars()
+                .take(256)
+                .take_while(|c| !"\"';\r\n".contains(*c))
+                .filter(|c| *c != '\\')
+                .collect();
+            after.starts_with("*=") || after.starts_with("*0") || is_injected(&name, destination)
+        });
+    if overrides || request.headers().contains_key(header::CONTENT_ENCODING) {
+        return Err(Reason::BadRequest.because("On this route a form must be uncompressed, with plain field names that the route doesn't set"));
+    }
+    replace_body(request, form);
+    Ok(())
 }
 
 async fn filter_form(

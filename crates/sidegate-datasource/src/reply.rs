@@ -1,5 +1,7 @@
 //! Making a data source's reply safe to serve from the app's own origin.
 
+mod unescape;
+
 use std::io::Read;
 use std::time::Duration;
 
@@ -23,20 +25,8 @@ impl Redactor {
             .into_iter()
             .filter(|secret| secret.len() >= MIN_SECRET_BYTES)
             .flat_map(|secret| {
-                let json = serde_json::Value::from(secret.as_str()).to_string();
-                let html = secret
-                    .replace('&', "&amp;")
-                    .replace('<', "&lt;")
-                    .replace('>', "&gt;")
-                    .replace('"', "&quot;");
                 let form = query::encode([("", secret.as_str())]);
-                [
-                    query::escape(&secret),
-                    form[1..].to_owned(),
-                    json[1..json.len() - 1].to_owned(),
-                    html,
-                    secret,
-                ]
+                [query::escape(&secret), form[1..].to_owned(), secret]
             });
         let mut spellings: Vec<_> = spellings.collect();
         // Longest first, since one may hold another.
@@ -56,18 +46,23 @@ impl Redactor {
             .chain(tokens.iter().copied().filter(|token| token.len() >= MIN_SECRET_BYTES))
     }
 
-    /// A URL inside a URL is escaped twice.
+    /// Escapes nest: a URL in a URL, in JSON, in a page.
     fn finds(&self, data: &[u8], tokens: &[&str]) -> bool {
         let holds = |data: &[u8]| {
-            self.with(tokens).any(|secret| {
-                secret.len() <= data.len() && memmem::find(data, secret.as_bytes()).is_some()
-            })
+            self.with(tokens).any(|secret| memmem::find(data, secret.as_bytes()).is_some())
         };
-        holds(data)
-            || data.contains(&b'%') && {
-                let once = query::unescape(&String::from_utf8_lossy(data)).into_owned();
-                holds(once.as_bytes()) || holds(query::unescape(&once).as_bytes())
-            }
+        if holds(data) {
+            return true;
+        }
+        if memchr::memchr3(b'%', b'\\', b'&', data).is_none() {
+            return false;
+        }
+        let mut text = String::from_utf8_lossy(data).into_owned();
+        let percent = |text: &str| query::unescape(text).into_owned();
+        [unescape::entities, unescape::backslashes, percent].iter().cycle().take(6).any(|undo| {
+            text = undo(&text);
+            holds(text.as_bytes())
+        })
     }
 }
 
@@ -89,6 +84,11 @@ fn governs_origin(name: &HeaderName) -> bool {
         )
 }
 
+/// Without these the body can't be read, and a short secret may match them by chance.
+fn describes_body(name: &HeaderName) -> bool {
+    matches!(name.as_str(), "content-type" | "content-encoding" | "content-length")
+}
+
 /// `tokens` are this request's secrets beyond the route's own.
 pub(crate) async fn contain(
     mut reply: Response<Body>,
@@ -97,9 +97,9 @@ pub(crate) async fn contain(
     timeout: Duration,
 ) -> Response<Body> {
     let headers = reply.headers_mut();
-    let unwanted = headers
-        .iter()
-        .filter(|(name, value)| governs_origin(name) || redactor.finds(value.as_bytes(), tokens));
+    let unwanted = headers.iter().filter(|(name, value)| {
+        governs_origin(name) || !describes_body(name) && redactor.finds(value.as_bytes(), tokens)
+    });
     for name in unwanted.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
         headers.remove(name);
     }
@@ -131,17 +131,8 @@ async fn redact_body(
         Some("gzip") => body.and_then(|body| gunzip(&body)),
         Some(_) => None,
     };
-    let safe = plain.and_then(|plain| {
-        if !redactor.finds(&plain, tokens) {
-            return Some(plain);
-        }
-        let text = String::from_utf8_lossy(&plain).into_owned();
-        let masked = redactor
-            .with(tokens)
-            .fold(text, |text, secret| text.replace(secret, MASK))
-            .into_bytes();
-        (!redactor.finds(&masked, tokens)).then_some(masked)
-    });
+    // Masking would let a caller test guesses, by sending them and seeing which part is masked.
+    let safe = plain.filter(|plain| !redactor.finds(plain, tokens));
     let headers = reply.headers_mut();
     headers::remove_where(headers, |name| {
         matches!(name.as_str(), "content-encoding" | "content-length" | "etag")
@@ -158,4 +149,24 @@ fn gunzip(body: &[u8]) -> Option<Vec<u8>> {
     let mut plain = Vec::new();
     GzDecoder::new(body).take(MAX_ERROR_BYTES as u64 + 1).read_to_end(&mut plain).ok()?;
     (plain.len() <= MAX_ERROR_BYTES).then_some(plain)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_secret_is_found_under_any_usual_escaping() {
+        let redactor = Redactor::new(vec!["a/b+c=\"é&".into()]);
+        for echo in [
+            r#"a\/b+c=\"\u00e9\u0026"#,
+            "a%2fb%2Bc%3D%22%C3%A9%26",
+            "a%252Fb%252Bc%253D%2522%25C3%25A9%2526",
+            "a&#x2F;b&#43;c=&quot;é&amp;",
+            r#"a\\\/b+c=\\\"é&"#,
+        ] {
+            assert!(redactor.finds(format!("bad key {echo}.").as_bytes(), &[]), "{echo}");
+        }
+        assert!(!redactor.finds(br"a/b+c \u12 &#; 100% \", &[]));
+    }
 }

@@ -26,7 +26,7 @@ const PROMETHEUS_QUERIES: [&str; 5] = [
 pub struct Route {
     /// With a slash before each segment; empty matches everything.
     prefix: String,
-    method: Option<Method>,
+    methods: Vec<Method>,
     /// The least role that may use it.
     pub role: Role,
     /// How many segments of the caller's path the route's `url` stands for.
@@ -38,10 +38,11 @@ impl Route {
     pub(crate) fn new(spec: &RouteSpec, destination: Result<Destination, Unfilled>) -> Self {
         let segments = || spec.path.split('/').filter(|segment| !matches!(*segment, "" | "."));
         // As in Grafana, a path written with a leading slash matches but is not removed.
-        let replaced = spec.url.is_some() && !spec.path.starts_with('/');
+        let replaced =
+            spec.url.as_ref().is_some_and(|url| !url.is_empty()) && !spec.path.starts_with('/');
         Self {
             prefix: segments().flat_map(|segment| ["/", segment]).collect(),
-            method: spec.method.clone(),
+            methods: spec.methods.clone(),
             role: spec.role.unwrap_or(Role::None).max(Role::Viewer),
             replaces: if replaced { segments().count() } else { 0 },
             destination,
@@ -54,10 +55,8 @@ impl Route {
 
     fn matches(&self, method: &Method, path: &str, ignore_case: bool) -> bool {
         // Servers answer HEAD with their GET handler.
-        let method_fits = self
-            .method
-            .as_ref()
-            .is_none_or(|own| own == method || own == Method::GET && method == Method::HEAD);
+        let fits = |own| own == method || own == Method::GET && method == Method::HEAD;
+        let method_fits = self.methods.is_empty() || self.methods.iter().any(fits);
         method_fits
             && if ignore_case {
                 is_beneath_ignoring_case(path, &self.prefix)

@@ -94,17 +94,17 @@ impl DataSource {
 
     /// Every origin to which its secrets may go, token endpoints included.
     pub fn origins(&self) -> BTreeSet<String> {
-        let destinations = self
-            .routes
-            .iter()
-            .chain(&self.unrouted)
-            .filter_map(|route| route.destination.as_ref().ok());
-        let of = |destination: &Destination| {
+        self.origins_by_route().flatten().flatten().collect()
+    }
+
+    /// The same for each route; `None` for one that isn't ready.
+    pub fn origins_by_route(&self) -> impl Iterator<Item = Option<Vec<String>>> {
+        self.routes.iter().chain(&self.unrouted).map(|route| {
+            let destination = route.destination.as_ref().ok()?;
             let token =
                 destination.token.as_ref().map(|token| token.url.origin().ascii_serialization());
-            token.into_iter().chain([destination.origin.clone()])
-        };
-        destinations.flat_map(of).collect()
+            Some(token.into_iter().chain([destination.origin.clone()]).collect())
+        })
     }
 
     /// `keepCookies` holds names, and prefixes that end in `[]`.
@@ -122,9 +122,10 @@ fn check_supported(spec: &DataSourceSpec) -> Result<(), BuildError> {
             !value.is_null() && *value != false && *value != "" && *value != "false"
         })
     };
-    if let Some(key) = ["sigV4Auth", "azureCredentials", "enableSecureSocksProxy", "serverName"]
-        .into_iter()
-        .find(is_set)
+    if let Some(key) =
+        ["sigV4Auth", "azureCredentials", "enableSecureSocksProxy", "serverName", "teamHttpHeaders"]
+            .into_iter()
+            .find(is_set)
     {
         return Err(BuildError(format!("jsonData.{key} is not supported")));
     }

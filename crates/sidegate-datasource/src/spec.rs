@@ -37,7 +37,8 @@ pub struct Values {
 #[derive(Clone, Default)]
 pub struct RouteSpec {
     pub path: String,
-    pub method: Option<Method>,
+    /// Empty for all.
+    pub methods: Vec<Method>,
     pub role: Option<Role>,
     pub url: Option<Template>,
     pub headers: Vec<(HeaderName, Template)>,
@@ -65,7 +66,7 @@ pub enum BodyTemplate {
 }
 
 impl RouteSpec {
-    fn templates(&self) -> Vec<&Template> {
+    pub(crate) fn templates(&self) -> Vec<&Template> {
         let mut all: Vec<_> =
             self.url.iter().chain(self.headers.iter().map(|(_, content)| content)).collect();
         all.extend(self.params.iter().flat_map(|(name, content)| [name, content]));

@@ -1,13 +1,20 @@
 //! The part of Go's `text/template` that routes use: fields, `orEmpty`, and `if`/`else`.
 
+mod uses;
+
 use std::str::FromStr;
 
 use serde_json::Value;
+use sidegate_core::Secret;
 use sidegate_core::text::excerpt;
+use sidegate_net::query;
 
 use crate::Values;
 
 const MAX_NESTING: usize = 16;
+/// Starts the action that [`Template::quote`] writes.
+const GIVEN: &str = "given:";
+const GIVEN_KEY: &str = "the value of a $__ reference";
 
 #[derive(Clone, Debug)]
 pub struct Template(Vec<Node>);
@@ -15,8 +22,17 @@ pub struct Template(Vec<Node>);
 #[derive(Clone, Debug)]
 enum Node {
     Text(String),
-    Field { field: Field, or_empty: bool },
-    If { condition: Field, then: Vec<Node>, otherwise: Vec<Node> },
+    /// What a reference in the config brought in.
+    Given(Secret),
+    Field {
+        field: Field,
+        or_empty: bool,
+    },
+    If {
+        condition: Field,
+        then: Vec<Node>,
+        otherwise: Vec<Node>,
+    },
 }
 
 /// `.URL`, or `.JsonData` or `.SecureJsonData` followed by keys.
@@ -104,6 +120,9 @@ fn block<'a>(
             ["end"] | ["else", ..] => return Ok((nodes, Some(action))),
             ["if", condition] => branch(condition, tokens, depth + 1)?,
             _ if action.starts_with("/*") && action.ends_with("*/") => continue,
+            [word] if word.starts_with(GIVEN) => {
+                Node::Given(Secret::new(query::unescape(&word[GIVEN.len()..])))
+            }
             ["orEmpty", name] => Node::Field { field: field(name)?, or_empty: true },
             _ => match action.split_once('|') {
                 Some((name, function)) if function.trim() == "orEmpty" => {
@@ -172,10 +191,6 @@ impl Field {
             path => path[..1].to_lowercase() + &path[1..],
         }
     }
-
-    fn key_under(&self, root: &str) -> Option<&str> {
-        self.0.get(1).filter(|_| self.0[0] == root).map(String::as_str)
-    }
 }
 
 fn is_truthy(value: &Value) -> bool {
@@ -190,6 +205,25 @@ fn is_truthy(value: &Value) -> bool {
 }
 
 impl Template {
+    /// Source text that stands for `value` as a secret: escaped where it lands, and never parsed.
+    pub fn quote(value: &str) -> String {
+        format!("{{{{{GIVEN}{}}}}}", query::escape(value))
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// The quoted values that it puts out.
+    pub(crate) fn givens(&self, values: &Values) -> Vec<String> {
+        let pieces = self.pieces(values).unwrap_or_default().into_iter();
+        let given = |piece| match piece {
+            Piece::Value { text, key } if key == GIVEN_KEY => Some(text),
+            _ => None,
+        };
+        pieces.filter_map(given).collect()
+    }
+
     pub(crate) fn pieces(&self, values: &Values) -> Result<Vec<Piece<'_>>, Unfilled> {
         let mut pieces = Vec::new();
         render(&self.0, values, &mut pieces)?;
@@ -199,62 +233,6 @@ impl Template {
     /// The text with nothing escaped, for a place that is escaped as a whole.
     pub(crate) fn text(&self, values: &Values) -> Result<String, Unfilled> {
         Ok(self.pieces(values)?.iter().map(Piece::as_str).collect())
-    }
-
-    pub(crate) fn uses(&self, root: &str, key: &str) -> bool {
-        self.keys(root).contains(&key)
-    }
-
-    /// The keys under `root` that it mentions.
-    pub(crate) fn keys(&self, root: &str) -> Vec<&str> {
-        self.0.iter().flat_map(|node| node.keys(root)).collect()
-    }
-
-    /// Whether, as a URL, it could name another host for another value of this key.
-    pub(crate) fn decides_host_by(&self, root: &str, key: &str) -> bool {
-        let mut used = false;
-        for (at, node) in self.0.iter().enumerate() {
-            let Node::Text(text) = node else {
-                // What a condition adds may end the authority, so an `@` after it proves nothing.
-                if matches!(node, Node::If { .. })
-                    && (used || self.0[at..].iter().any(|later| later.uses(root, key)))
-                {
-                    return true;
-                }
-                used |= node.uses(root, key);
-                continue;
-            };
-            let text = text
-                .split_once("://")
-                .filter(|(scheme, _)| !scheme.contains(['/', '?']))
-                .map_or(text.as_str(), |(_, rest)| rest);
-            let end = text.find(['/', '?']);
-            let starts_with_scheme =
-                matches!(self.0.first(), Some(Node::Text(start)) if start.contains("://"));
-            // All before an `@` is userinfo.
-            used &= !(starts_with_scheme && text[..end.unwrap_or(text.len())].contains('@'));
-            if end.is_some() {
-                break;
-            }
-        }
-        used
-    }
-}
-
-impl Node {
-    fn uses(&self, root: &str, key: &str) -> bool {
-        self.keys(root).contains(&key)
-    }
-
-    fn keys(&self, root: &str) -> Vec<&str> {
-        match self {
-            Self::Text(_) => Vec::new(),
-            Self::Field { field, .. } => field.key_under(root).into_iter().collect(),
-            Self::If { condition, then, otherwise } => {
-                let inside = then.iter().chain(otherwise).flat_map(|node| node.keys(root));
-                condition.key_under(root).into_iter().chain(inside).collect()
-            }
-        }
     }
 }
 
@@ -266,6 +244,9 @@ fn render<'a>(
     for node in nodes {
         match node {
             Node::Text(text) => pieces.push(Piece::Text(text)),
+            Node::Given(value) => {
+                pieces.push(Piece::Value { text: value.expose().into(), key: GIVEN_KEY.into() })
+            }
             Node::If { condition, then, otherwise } => {
                 render(
                     if is_truthy(&condition.value(values)) { then } else { otherwise },
@@ -276,7 +257,7 @@ fn render<'a>(
             Node::Field { field, or_empty } => {
                 let key = field.key();
                 let text = match field.value(values) {
-                    Value::Null if *or_empty => continue,
+                    value if *or_empty && (value.is_null() || value == "") => continue,
                     Value::Null => return Err(Unfilled::Missing(key)),
                     Value::String(text) => text,
                     Value::Array(_) | Value::Object(_) => {
@@ -363,22 +344,8 @@ mod tests {
     }
 
     #[test]
-    fn keys_that_can_pick_a_host_are_known() {
-        for (source, decides) in [
-            ("{{ .JsonData.k }}/v1", true),
-            ("https://{{ .JsonData.k }}.example.com/v1", true),
-            ("https://api.example.com{{ .JsonData.k }}", true),
-            ("{{ if .JsonData.k }}https://a.test{{ else }}https://b.test{{ end }}/v1", true),
-            ("https://u:p@{{ .JsonData.k }}/v1", true),
-            ("https://{{ .JsonData.k }}:{{ .JsonData.p }}@api.example.com", false),
-            ("https://api.example.com/p/{{ .JsonData.k }}", false),
-            ("{{ .JsonData.base }}/p/{{ .JsonData.k }}", false),
-        ] {
-            assert_eq!(
-                source.parse::<Template>().unwrap().decides_host_by("JsonData", "k"),
-                decides,
-                "{source}"
-            );
-        }
+    fn a_quoted_value_is_never_syntax() {
+        let value = "a }} {{ .JsonData.a }} 100%25 -";
+        assert_eq!(text(&format!("<{}>", Template::quote(value))).unwrap(), format!("<{value}>"));
     }
 }

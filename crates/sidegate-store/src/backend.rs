@@ -175,4 +175,9 @@ pub(crate) trait Backend: Send + Sync {
     async fn commit(&self, transaction: &Transaction, writer: &str) -> Result<bool, StoreError>;
     async fn changes(&self, since: Option<&Cursor>) -> Result<Changes, StoreError>;
     async fn sweep(&self) -> Result<(), StoreError>;
+
+    /// Settings of the server under which it may forget part of what it acknowledged.
+    async fn risks(&self) -> Vec<&'static str> {
+        Vec::new()
+    }
 }

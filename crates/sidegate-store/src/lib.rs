@@ -169,6 +169,11 @@ impl Store {
         self.versions.errors()
     }
 
+    /// What the operator should change at the store's server.
+    pub async fn risks(&self) -> Vec<&'static str> {
+        self.backend.risks().await
+    }
+
     /// Removes expired rows and old log entries.
     pub async fn sweep(&self) -> Result<(), StoreError> {
         self.call(self.backend.sweep()).await
@@ -200,7 +205,9 @@ async fn follow(store: Weak<Store>) {
                     tracing::info!("the store is back");
                 }
                 store.versions.apply(changes.entries.as_deref(), &store.writer, now);
-                cursor = Some(changes.cursor);
+                if cursor.replace(changes.cursor).is_none() {
+                    store.risks().await.iter().for_each(|risk| tracing::warn!("{risk}"));
+                }
             }
             Err(error) => {
                 if !std::mem::replace(&mut reported, true) {

@@ -132,6 +132,25 @@ impl Backend for Redis {
         Ok(Changes::new(since, Cursor { log, position }, entries))
     }
 
+    async fn risks(&self) -> Vec<&'static str> {
+        // A managed server may not answer INFO, and then nothing is known.
+        let info: String = self.link.query(&redis::cmd("INFO")).await.unwrap_or_default();
+        let differs = |field: &str, safe: &str| {
+            info.lines()
+                .find_map(|line| line.strip_prefix(field)?.strip_prefix(':'))
+                .is_some_and(|value| value != safe)
+        };
+        let evicts = differs("maxmemory", "0") && differs("maxmemory_policy", "noeviction");
+        let risks = [
+            (evicts, "Redis may evict a sign-out and so undo it; set maxmemory-policy noeviction"),
+            (
+                differs("aof_enabled", "1"),
+                "after a crash Redis may come back without the latest sign-outs and keys; set appendonly yes",
+            ),
+        ];
+        risks.into_iter().filter_map(|(applies, risk)| applies.then_some(risk)).collect()
+    }
+
     /// Redis expires rows itself, and each commit trims the log.
     async fn sweep(&self) -> Result<(), StoreError> {
         Ok(())

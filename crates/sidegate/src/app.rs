@@ -11,6 +11,7 @@ use sidegate_auth::provider::{Provider, Providers};
 use sidegate_auth::session::Sessions;
 use sidegate_auth::upstream_check::UpstreamCheck;
 use sidegate_auth::{Realm, Stats};
+use sidegate_core::identity::fold_name;
 use sidegate_net::client::Proxies;
 use sidegate_net::tls::TlsError;
 use sidegate_net::{Client, Pool};
@@ -85,8 +86,13 @@ impl App {
             tasks: lasting.tasks.clone(),
             stats: lasting.stats.clone(),
         });
+        let never_for = config.grafana.as_ref().map(|grafana| fold_name(&grafana.admin_user));
         let upstream_check = |at: &GrafanaAddress| {
-            Client::new(&at.tls, None).map(|client| UpstreamCheck { client, base: at.base.clone() })
+            Client::new(&at.tls, None).map(|client| UpstreamCheck {
+                client,
+                base: at.base.clone(),
+                never_for,
+            })
         };
         let upstream_check = config.basic.verify_at.as_ref().map(upstream_check).transpose()?;
         let upstream = config.upstream.target.as_ref().map(|target| {

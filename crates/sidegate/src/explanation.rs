@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 use sidegate_auth::provider::jwt::Jwt;
 use sidegate_core::identity::resolve_orgs;
-use sidegate_core::mapping::{Evidence, Lookups, Mapping, Refusal, Source, Trace};
-use sidegate_core::{Identity, OrgId, Role};
+use sidegate_core::mapping::{Dialect, Evidence, Lookups, Mapping, Refusal, Source, Trace};
+use sidegate_core::{Identity, OrgId, OrgRef, Role};
 
 pub struct Explanation {
     pub decision: Result<Identity, Refusal>,
@@ -44,9 +44,21 @@ impl Explanation {
         let decision =
             mapping.decide(&Evidence { issuer: "", findings: &findings, lookups }, &mut trace);
         let mapped = decision.as_ref().ok().and_then(|identity| identity.orgs.as_ref());
-        let role = mapped.map(|mapped| {
-            resolve_orgs(mapped, orgs).remove(&mapping.site.default_org).unwrap_or(Role::None)
+        let role = mapped.and_then(|mapped| {
+            let is_unknown = |org: &OrgRef| matches!(org, OrgRef::Name(name) if !orgs.contains_key(name));
+            let role = resolve_orgs(mapped, orgs).remove(&mapping.site.default_org);
+            if mapped.keys().any(is_unknown) {
+                trace.warn("only Grafana knows whether an org named here is the default org, so `role` leaves them out");
+                return role;
+            }
+            Some(role.unwrap_or(Role::None))
         });
+        if mapping.dialect == Dialect::Entra && lookups.graph_groups.is_none() {
+            trace.step(
+                "groups",
+                "under force_use_graph_api a login takes them from Graph instead (--graph-groups)",
+            );
+        }
         Self { decision, role, trace }
     }
 

@@ -241,6 +241,9 @@ impl Gate {
             let row = app.store.get(key).await?;
             let sealed = change(Saved::open(row.as_deref(), &app.config.keys).ok(), sources)?
                 .seal(&app.config.keys);
+            if Saved::open(Some(&sealed), &app.config.keys).is_err() {
+                return Err(Reason::BadRequest.because("The settings are nested too deeply"));
+            }
             if sealed.len() > MAX_SAVED_BYTES {
                 return Err(Reason::BodyTooLarge.because(format!(
                     "All saved settings together may take {MAX_SAVED_BYTES} bytes"
@@ -253,12 +256,10 @@ impl Gate {
                 .then_some(()))
         };
         app.store.retry(attempt).await?;
-        let applied = self.follow_saved().await;
-        applied.map_err(|error| {
-            Reason::StoreDown
-                .because("The settings are saved, but not in force here yet")
-                .with_detail(error)
-        })
+        if let Err(error) = self.follow_saved().await {
+            tracing::warn!(%error, "settings are saved, but not in force here yet");
+        }
+        Ok(())
     }
 }
 

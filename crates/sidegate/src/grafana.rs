@@ -42,6 +42,7 @@ struct Inner {
     store: Arc<Store>,
     headers: Arc<IdentityHeaders>,
     teams: Vec<Team>,
+    replace_last_admin: bool,
     org_names: BTreeMap<String, OrgId>,
     syncs: SingleFlight<(String, Timestamp), Result<Standing, Denial>>,
     failures: Cache<(String, Timestamp), Denial>,
@@ -66,10 +67,6 @@ struct Applied {
 }
 
 impl Applied {
-    fn standing(&self, good_until: Timestamp) -> Standing {
-        Standing { roles: self.roles.clone(), server_admin: self.server_admin, good_until }
-    }
-
     fn due(&self) -> Timestamp {
         self.checked_at + RECHECK_INTERVAL
     }
@@ -102,6 +99,7 @@ impl Grafana {
             store: store.clone(),
             headers: config.upstream.headers.clone(),
             teams: settings.teams.clone(),
+            replace_last_admin: settings.replace_last_admin,
             org_names: config.org_names.clone(),
             syncs: SingleFlight::new(tasks.clone()),
             failures: Cache::builder().max_capacity(10_000).time_to_live(FAILURE_MEMORY).build(),
@@ -136,10 +134,20 @@ impl Grafana {
 }
 
 impl Record {
+    fn standing(&self, applied: &Applied, good_until: Timestamp) -> Standing {
+        let newer_identity = Some(self.identity.clone());
+        Standing {
+            roles: applied.roles.clone(),
+            server_admin: applied.server_admin,
+            newer_identity,
+            good_until,
+        }
+    }
+
     fn current(&self, fresh: bool) -> Option<Standing> {
         let applied =
             self.applied.as_ref().filter(|applied| !fresh && Timestamp::now() < applied.due())?;
-        Some(applied.standing(applied.due()))
+        Some(self.standing(applied, applied.due()))
     }
 }
 
@@ -183,7 +191,7 @@ impl Inner {
             // Nothing is known to be amiss, so an outage needn't lock anyone out.
             (Err(error @ ApiError::Unreachable(_)), Some(applied)) => {
                 tracing::warn!(login, %error, "could not check Grafana; going on with the last known roles");
-                return Ok(applied.standing(now + RETRY_INTERVAL));
+                return Ok(record.standing(applied, now + RETRY_INTERVAL));
             }
             (survey, _) => survey?,
         };
@@ -201,7 +209,7 @@ impl Inner {
             server_admin: survey.wanted.server_admin.unwrap_or(survey.found.server_admin),
             checked_at: now,
         };
-        let standing = applied.standing(applied.due());
+        let standing = record.standing(&applied, applied.due());
         self.write(&Record { applied: Some(applied), ..record }).await.map(|()| standing)
     }
 
@@ -231,12 +239,12 @@ impl Directory for Grafana {
     }
 
     async fn account(&self, name: &str) -> Result<Option<Account>, Denial> {
-        Ok(self
-            .0
-            .api
-            .look_up(name)
-            .await?
-            .map(|user| Account { server_admin: user.is_grafana_admin }))
+        let api = &self.0.api;
+        Ok(api.look_up(name).await?.map(|user| Account {
+            is_sidegates: api.is_sync_account(&user),
+            server_admin: user.is_grafana_admin,
+            names: [user.login, user.email],
+        }))
     }
 
     async fn withdraw(&self, identity: &Identity) -> Result<(), Denial> {

@@ -70,7 +70,10 @@ pub fn run(files: &[PathBuf]) -> Outcome {
         draft.notes.iter().for_each(|note| tell(format_args!("  - {note}")));
     }
     match problems(&text).as_slice() {
-        [] => Ok(()),
+        [] => {
+            tell("\nThen run `sidegate check` where the variables are set.");
+            Ok(())
+        }
         problems => Err(Failure::Failed(format!(
             "the config is printed, but `sidegate check` will refuse it:\n{}",
             problems.join("\n")

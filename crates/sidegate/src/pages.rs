@@ -105,7 +105,7 @@ pub fn error(
         @if let Some(caller) = caller.filter(|_| status == StatusCode::FORBIDDEN) {
             p { "You are signed in as " strong { (caller.identity.login) } "." }
             a.button href=(app.url("oauth2/account")) { "See my roles" }
-        } @else if signing_in {
+        } @else if signing_in || denial.reason == Reason::RefreshOverdue {
             a.button.primary href=(app.url("login?disableAutoLogin=true")) { "Sign in again" }
         }
         p.note { "If you ask for help, give this request id. The log has it, with the details: " code { (request_id) } }

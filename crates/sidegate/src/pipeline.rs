@@ -8,6 +8,7 @@ mod normalise;
 mod orgs;
 mod origin;
 mod relay;
+mod tunnel;
 mod verdict;
 
 use std::sync::Arc;
@@ -49,7 +50,8 @@ async fn road(
     request: Request<Body>,
 ) -> Result<Reply, Denial> {
     normalise::look_behind_gateway(app, asked, request.headers())?;
-    let (route, readings) = normalise::route(app, asked, &request)?;
+    normalise::check_syntax(asked, &request)?;
+    let (route, readings) = normalise::route(app, asked)?;
     notes.kind = route.kind();
 
     let who = authenticate::identify(app, asked, route, request.headers()).await;

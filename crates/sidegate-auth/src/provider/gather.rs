@@ -1,6 +1,7 @@
 //! Gathering what the provider says about a person, and mapping it.
 
 use sidegate_core::mapping::{Evidence, Findings, Lookups, Refusal, Source, Trace};
+use sidegate_core::role::ClaimedRole;
 use sidegate_core::{Denial, Identity, Reason, Secret};
 use url::Url;
 
@@ -14,6 +15,8 @@ pub(crate) struct Person {
     pub id_token: Option<Checked>,
     /// What the newest ID token said, for a refresh that brings none.
     pub id_findings: Option<Findings>,
+    /// UserInfo failed, and it may be where the login comes from.
+    pub lacks_user_info: bool,
 }
 
 impl Provider {
@@ -66,6 +69,13 @@ impl Provider {
         if found.email.is_none() && found.login.is_none() {
             found.login = found.sub.clone();
         }
+        // Its owner may have groups that only UserInfo lists, so "none" must earn nothing.
+        let default = ClaimedRole::Org(self.settings.mapping.site.default_role);
+        found.role_without_groups = found.role_without_groups.map(|role| role.min(default));
+        // Graph takes no token that was issued for us.
+        if found.groups_overage {
+            return Err(Refusal::GroupsOverage.into());
+        }
         self.decide(&checked.issuer, &[found], Lookups::default(), token, trace).await
     }
 
@@ -92,11 +102,13 @@ impl Provider {
             id_token.as_ref().map(|token| mapping.read(Source::IdToken, &token.claims, &mut trace));
         let id_findings = fresh.or(kept);
         let mut findings = Vec::from_iter(id_findings.clone());
-        let mut lookups = Lookups::default();
+        let (mut lookups, mut lacks_user_info) = (Lookups::default(), false);
         if self.settings.entra.is_none() {
             let api = self.endpoints().await?.userinfo.clone();
             if let Some(api) = &api {
                 let info = self.user_info(api, access_token, &findings, &mut trace).await?;
+                lacks_user_info =
+                    info.is_none() && findings.iter().all(|found| found.login.is_none());
                 findings.extend(info);
             }
             if let Ok(jwt) = Jwt::parse(access_token.expose()) {
@@ -108,7 +120,8 @@ impl Provider {
         }
         let issuer = id_token.as_ref().map_or(issuer, |token| token.issuer.clone());
         let identity = self.decide(&issuer, &findings, lookups, access_token, trace).await?;
-        Ok(Person { identity, id_token, id_findings })
+        let id_findings = id_findings.map(|found| found.beyond(&findings));
+        Ok(Person { identity, id_token, id_findings, lacks_user_info })
     }
 
     /// A failure is let pass only if the ID token has answered everything that the mapping asks.

@@ -8,6 +8,7 @@ use flate2::read::{DeflateDecoder, ZlibDecoder};
 use serde_json::Value;
 
 const MAX_INFLATED_BYTES: usize = 1 << 20;
+const MAX_STRANGERS_BYTES: usize = 32 << 10;
 
 pub struct Jwt<'a> {
     pub header: Value,
@@ -20,7 +21,7 @@ pub struct Jwt<'a> {
 pub enum JwtError {
     #[error("it is not a signed JWT")]
     Malformed,
-    #[error("it is compressed in an unknown way")]
+    #[error("it is compressed in a way that is not accepted")]
     UnknownCompression,
     #[error("it inflates to more than {MAX_INFLATED_BYTES} bytes")]
     TooLarge,
@@ -28,6 +29,19 @@ pub enum JwtError {
 
 impl<'a> Jwt<'a> {
     pub fn parse(token: &'a str) -> Result<Self, JwtError> {
+        Self::read(token, true)
+    }
+
+    /// For a token from anyone, who must not have us inflate and parse before any check.
+    pub(crate) fn parse_uncompressed(token: &'a str) -> Result<Self, JwtError> {
+        if token.len() > MAX_STRANGERS_BYTES {
+            Err(JwtError::Malformed)
+        } else {
+            Self::read(token, false)
+        }
+    }
+
+    fn read(token: &'a str, may_inflate: bool) -> Result<Self, JwtError> {
         let (signed_part, signature) = token.rsplit_once('.').ok_or(JwtError::Malformed)?;
         let (header, payload) = signed_part.split_once('.').ok_or(JwtError::Malformed)?;
         let header = object(&decode(header)?)?;
@@ -35,7 +49,7 @@ impl<'a> Jwt<'a> {
         let claims = match &header["zip"] {
             Value::Null => object(&payload)?,
             // The standard means raw DEFLATE; the providers that Grafana serves wrap it in zlib.
-            zip if zip == "DEF" => match inflate(ZlibDecoder::new(&payload[..])) {
+            zip if zip == "DEF" && may_inflate => match inflate(ZlibDecoder::new(&payload[..])) {
                 Err(JwtError::Malformed) => inflate(DeflateDecoder::new(&payload[..]))?,
                 other => other?,
             },

@@ -107,12 +107,12 @@ impl Provider {
         let Some(path) = &self.settings.team_ids_attribute_path else {
             return Ok(entries(&pages).filter_map(|entry| scalar(&entry["id"])).collect());
         };
-        let lists = pages.iter().filter_map(|page| path.evaluate(page).result.ok());
-        Ok(lists
-            .flat_map(|list| {
-                list.as_array().into_iter().flatten().filter_map(scalar).collect::<Vec<_>>()
-            })
-            .collect())
+        let lists =
+            pages.iter().map(|page| path.evaluate(page).result).collect::<Result<Vec<_>, _>>();
+        let lists = lists.map_err(|error| {
+            self.failure(PART, format!("team_ids_attribute_path failed: {error}"))
+        })?;
+        Ok(lists.iter().filter_map(Value::as_array).flatten().filter_map(scalar).collect())
     }
 
     async fn pages(&self, part: &str, url: Url, token: &Secret) -> Result<Vec<Value>, Denial> {

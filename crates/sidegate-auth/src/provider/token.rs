@@ -53,6 +53,21 @@ pub(crate) enum TokenError {
 }
 
 impl TokenError {
+    /// Whether a refresh was refused for this token's sake. Dex says `invalid_request` of a dead
+    /// token, and Entra asks for interaction when a policy wants the person back.
+    pub fn ends_session(&self) -> bool {
+        const CODES: [&str; 6] = [
+            "invalid_request",
+            "invalid_token",
+            "access_denied",
+            "interaction_required",
+            "login_required",
+            "consent_required",
+        ];
+        self.is_invalid_grant()
+            || matches!(self, Self::Rejected { code, .. } if CODES.contains(&code.as_str()))
+    }
+
     /// Whether the code or refresh token itself is dead. GitHub has its own words for that.
     pub fn is_invalid_grant(&self) -> bool {
         matches!(self, Self::Rejected { code, .. } if matches!(code.as_str(), "invalid_grant" | "bad_refresh_token" | "bad_verification_code"))

@@ -60,7 +60,8 @@ impl Provider {
         if token.time("exp").is_none() {
             return fail("it has no expiry");
         }
-        if token.text("azp").is_some_and(|party| party != self.settings.client_id) {
+        let shared = token.claims["aud"].as_array().is_some_and(|audiences| audiences.len() > 1);
+        if token.text("azp").map_or(shared, |party| party != self.settings.client_id) {
             return fail("it was issued to another client (azp)");
         }
         if nonce.is_some_and(|nonce| token.claims["nonce"] != nonce) {
@@ -113,7 +114,12 @@ impl Provider {
         audiences: &[String],
         origin: Origin,
     ) -> Result<Checked, Denial> {
-        let jwt = Jwt::parse(token).map_err(|error| invalid(kind, error))?;
+        let jwt = if origin == Origin::Stranger {
+            Jwt::parse_uncompressed(token)
+        } else {
+            Jwt::parse(token)
+        };
+        let jwt = jwt.map_err(|error| invalid(kind, error))?;
         if !jwt.header["crit"].is_null() {
             return Err(invalid(kind, "it has a critical header that sidegate doesn't know"));
         }

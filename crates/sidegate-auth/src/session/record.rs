@@ -22,6 +22,9 @@ const SLACK: usize = 50;
 /// Tokens are renewed this long before they expire, or a fifth of their life if that is less.
 const MAX_LEAD: Duration = Duration::from_secs(60);
 
+/// For a refresh that states no lifetime, when earlier tokens had one.
+const UNSTATED_LIFE: Duration = Duration::from_secs(300);
+
 /// Fixed at login.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Head {
@@ -33,6 +36,8 @@ pub(super) struct Head {
     pub provider_session: Option<String>,
     /// The id of the store that knows of this session's sign-out.
     pub store: Option<String>,
+    /// Sessions whose cookie this one took the place of. Signing out ends them too.
+    pub replaces: Vec<String>,
     pub created: Timestamp,
     pub expires: Timestamp,
 }
@@ -95,7 +100,15 @@ impl State {
     }
 
     pub fn next(&self, reply: TokenReply, person: Person, keep: Keep, now: Timestamp) -> Self {
-        Self::new(self.generation.saturating_add(1), &self.tokens, reply, person, keep, now)
+        // Roles kept from an old ID token are no news, and must not outrank a later login's.
+        let kept = person.id_token.is_none()
+            && person.id_findings.as_ref().is_some_and(Findings::grants_anything);
+        let mapped_at =
+            if kept && person.identity == *self.identity { self.mapped_at } else { now };
+        Self {
+            mapped_at,
+            ..Self::new(self.generation.saturating_add(1), &self.tokens, reply, person, keep, now)
+        }
     }
 
     fn new(
@@ -113,7 +126,12 @@ impl State {
         let refresh_token =
             reply.refresh_token.or(before.refresh_token.clone()).filter(|_| keep.refresh);
         let life = match refresh_token {
-            Some(_) => reply.expires_in.into_iter().chain(id_life).min(),
+            Some(_) => reply
+                .expires_in
+                .into_iter()
+                .chain(id_life)
+                .min()
+                .or(before.renewal.map(|_| UNSTATED_LIFE)),
             None => reply.expires_in.or(id_life),
         };
         let id_token = reply.id_token.or(before.id_token.clone());

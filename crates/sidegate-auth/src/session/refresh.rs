@@ -11,7 +11,7 @@ use sidegate_core::{Denial, Reason, Secret, Timestamp};
 use sidegate_store::{Lease, Table, Transaction};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::record::{Renewal, State};
+use super::record::{Renewal, State, state_key};
 use super::{Session, Sessions, sign_outs, signed_out};
 use crate::provider::{Grant, TokenReply};
 use crate::users;
@@ -88,6 +88,7 @@ impl Sessions {
 
     async fn refresh_under_lease(&self, session: &Session) -> Result<(), Denial> {
         let (provider, stats) = (&session.provider, &self.realm.stats);
+        let row = self.realm.store.get(&state_key(&session.head)).await?;
         let (state, _) = self
             .newest_state(&session.head, Some(session.state.clone()))
             .await
@@ -98,20 +99,20 @@ impl Sessions {
             })?;
         if state.generation != session.state.generation {
             // Another replica was first, and its log entry may not have arrived yet.
-            self.realm.store.touch(&super::record::state_key(&session.head));
+            self.realm.store.touch(&state_key(&session.head));
             return Ok(());
         }
         let Some(token) = &state.tokens.refresh_token else { return Ok(()) };
         let started = Timestamp::now();
         let redeemed = provider.redeem(Grant::Refresh(token)).await;
-        let answered = redeemed.as_ref().err().is_none_or(|error| error.is_invalid_grant());
+        let answered = redeemed.as_ref().err().is_none_or(|error| error.ends_session());
         provider.outage.record(answered, Timestamp::now());
         let (renewed, newest_token) = match redeemed {
             Ok(reply) => {
                 let newest_token = reply.refresh_token.clone().unwrap_or_else(|| token.clone());
                 (self.remap(session, &state, reply, started).await, newest_token)
             }
-            Err(error) if error.is_invalid_grant() => (Err(signed_out(error)), token.clone()),
+            Err(error) if error.ends_session() => (Err(signed_out(error)), token.clone()),
             Err(error) => return Err(provider.token_failure(&error)),
         };
         let login = &state.identity.login;
@@ -139,10 +140,17 @@ impl Sessions {
                     _ => format!("the refresh was refused: {refusal}"),
                 };
                 tracing::warn!(target: "audit", login, why, "session ended");
-                (
-                    State { ended: Some(why), tokens: Default::default(), ..State::clone(&state) },
-                    Ok(()),
-                )
+                let ended =
+                    State { ended: Some(why), tokens: Default::default(), ..State::clone(&state) };
+                // A replica that stalled past its lease may have spent the token, and stored its successor.
+                let unless_renewed =
+                    Transaction::new().expect(&state_key(&session.head), row.as_deref());
+                self.realm.store.touch(&state_key(&session.head));
+                self.realm
+                    .store
+                    .commit(&self.put_state(unless_renewed, &session.head, &ended))
+                    .await?;
+                return Ok(());
             }
         };
         self.save(session, &next, &newest_token).await?;
@@ -157,8 +165,11 @@ impl Sessions {
         now: Timestamp,
     ) -> Result<State, Denial> {
         let provider = &session.provider;
-        let person =
+        let mut person =
             provider.person_at_refresh(&reply, &state.identity, state.id_findings.as_ref()).await?;
+        if person.lacks_user_info {
+            users::keep_known_names(&self.realm.store, &mut person.identity).await?;
+        }
         let (before, after) = (&state.identity, &person.identity);
         if (&before.login, &before.email) != (&after.login, &after.email) {
             users::admit(&self.realm, &provider.settings, after).await?;

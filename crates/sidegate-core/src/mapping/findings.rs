@@ -1,5 +1,6 @@
 //! Reading one source of claims.
 
+use std::collections::BTreeSet;
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
@@ -46,10 +47,14 @@ pub struct Findings {
     pub subject: Option<String>,
     pub login: Option<String>,
     pub email: Option<Email>,
+    /// `email_verified` is false here, though the address is elsewhere.
+    pub doubts_email: bool,
     pub name: Option<String>,
     pub groups: Vec<String>,
     pub has_groups_claim: bool,
     pub role: Option<ClaimedRole>,
+    /// The role if the source, which has no `groups`, is taken to have an empty list of them.
+    pub role_without_groups: Option<ClaimedRole>,
     /// The role expression gave text that names no role.
     pub unknown_role: Option<String>,
     pub orgs: Vec<String>,
@@ -57,6 +62,28 @@ pub struct Findings {
     /// Entra: the tenant, and whether the groups didn't fit in the token.
     pub tenant: Option<String>,
     pub groups_overage: bool,
+}
+
+impl Findings {
+    /// Without what one of `others` says too. A refresh renews those, and must be able to change it.
+    pub fn beyond(mut self, others: &[Self]) -> Self {
+        let same = |a: &[String], b: &[String]| BTreeSet::from_iter(a) == BTreeSet::from_iter(b);
+        for other in others.iter().filter(|other| other.source != self.source) {
+            self.role.take_if(|role| other.role == Some(*role));
+            self.has_groups_claim &= !other.has_groups_claim;
+            if same(&self.groups, &other.groups) {
+                self.groups.clear();
+            }
+            if same(&self.orgs, &other.orgs) {
+                self.orgs.clear();
+            }
+        }
+        self
+    }
+
+    pub fn grants_anything(&self) -> bool {
+        self.role.is_some() || !self.groups.is_empty() || !self.orgs.is_empty()
+    }
 }
 
 impl Mapping {
@@ -67,6 +94,7 @@ impl Mapping {
             Dialect::Entra => self.read_entra(&mut reader),
         };
         found.source = source;
+        found.doubts_email = found.email.is_none() && reader.says_unverified();
         found.sub = scalar(&claims["sub"]).filter(|sub| !sub.is_empty());
         if !self.skip_org_role_sync {
             match reader.list_at("orgs", "org_attribute_path", &self.org_attribute_path) {
@@ -120,9 +148,23 @@ impl Mapping {
             groups: groups.unwrap_or_default(),
             has_groups_claim: !claims["groups"].is_null(),
             role,
+            role_without_groups: named_role
+                .is_none()
+                .then(|| self.role_without_groups(claims))
+                .flatten(),
             unknown_role: named_role.filter(|_| role.is_none()),
             ..Findings::default()
         }
+    }
+
+    /// Providers leave `groups` out for someone who has none, which fails `contains(groups, …)`
+    /// before the expression reaches its default. The other claims stay, or a test such as
+    /// `kind != 'guest'` would pass on the second try.
+    fn role_without_groups(&self, claims: &Value) -> Option<ClaimedRole> {
+        let mut claims = claims.as_object()?.clone();
+        claims.insert("groups".into(), Value::Array(Vec::new()));
+        let evaluation = self.role_attribute_path.as_ref()?.evaluate(&claims.into());
+        ClaimedRole::parse(evaluation.result.ok()?.as_str()?)
     }
 
     fn read_entra(&self, reader: &mut Reader) -> Findings {
@@ -164,11 +206,13 @@ impl Reader<'_> {
     }
 
     fn email(&self, address: String) -> Email {
-        // Some providers send the flag as a string.
+        Email { address, unverified: self.says_unverified() }
+    }
+
+    /// Some providers send the flag as a string.
+    fn says_unverified(&self) -> bool {
         let flag = &self.claims["email_verified"];
-        let unverified =
-            flag == false || flag.as_str().is_some_and(|f| f.eq_ignore_ascii_case("false"));
-        Email { address, unverified }
+        flag == false || flag.as_str().is_some_and(|flag| flag.eq_ignore_ascii_case("false"))
     }
 
     fn evaluate(
@@ -183,6 +227,9 @@ impl Reader<'_> {
             Err(error) => format!("failed: {error}"),
         };
         self.trace.step(field, format!("{setting} on {source} {outcome}"));
+        if let Some(trap) = path.trap() {
+            self.trace.warn(format!("{setting}: {trap}"));
+        }
         if let Some(found) = evaluation.substring_match {
             self.trace.warn(format!(
                 "{setting}: `contains` on a string matches any substring, and found {found}; \

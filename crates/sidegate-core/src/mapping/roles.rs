@@ -2,8 +2,6 @@
 
 use std::collections::BTreeMap;
 
-use serde_json::json;
-
 use super::{Dialect, Evidence, Mapping, Refusal, Trace};
 use crate::role::ClaimedRole;
 use crate::text::excerpt;
@@ -65,7 +63,10 @@ impl Mapping {
             }
             return (Some(role), format!("{setting} gave {role} from {source}"));
         }
-        if let Some(role) = self.role_without_groups(evidence) {
+        let has_groups = evidence.findings.iter().any(|found| found.has_groups_claim);
+        if let Some((role, _)) =
+            evidence.first(|found| found.role_without_groups).filter(|_| !has_groups)
+        {
             return (Some(role), format!("no source has `groups`; {setting} gave {role} for none"));
         }
         match evidence.first(|found| found.unknown_role.as_ref()) {
@@ -74,19 +75,6 @@ impl Mapping {
             }
             None => (None, format!("{setting} gave no role")),
         }
-    }
-
-    /// Providers leave `groups` out for someone who has none, which fails `contains(groups, …)`
-    /// before the expression reaches its default.
-    fn role_without_groups(&self, evidence: &Evidence) -> Option<ClaimedRole> {
-        let findings = evidence.findings;
-        if findings.iter().any(|found| found.has_groups_claim)
-            || findings.iter().all(|found| found.unknown_role.is_some())
-        {
-            return None;
-        }
-        let evaluation = self.role_attribute_path.as_ref()?.evaluate(&json!({"groups": []}));
-        ClaimedRole::parse(evaluation.result.ok()?.as_str()?)
     }
 
     /// The orgs that `org_mapping` gives, and the entries that gave them.

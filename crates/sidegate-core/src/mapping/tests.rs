@@ -304,6 +304,8 @@ fn traps_are_warned_of() {
     for (expression, token, warning) in [
         ("contains(tier, 'admin') && 'Admin'", json!("not-admin"), "substring"),
         ("tier", json!(["Admin"]), "gave a list"),
+        ("tier == \"admin\" && 'Admin'", NONE, "single quotes"),
+        ("contains(tier, \"admin\") && 'Admin'", NONE, "single quotes"),
         ("tier || 'Viewer'", NONE, "UserInfo would give Editor"),
         ("tier", json!("GrafanaAdmin"), "allow_assign_grafana_admin"),
     ] {
@@ -311,4 +313,20 @@ fn traps_are_warned_of() {
             traced(&by_role(expression), claims(token), claims(json!("Editor"))).1.warnings;
         assert!(warnings.iter().any(|text| text.contains(warning)), "{warnings:?}");
     }
+}
+
+#[test]
+fn the_second_try_keeps_the_other_claims() {
+    let mapping = by_role("contains(groups, 'ops') && 'Admin' || kind != 'guest' && 'Editor'");
+    assert_eq!(orgs(&mapping, json!({"kind": "guest"}), NONE), json!({"1": "Viewer"}));
+    assert_eq!(orgs(&mapping, json!({"kind": "staff"}), NONE), json!({"1": "Editor"}));
+}
+
+#[test]
+fn a_doubt_about_the_email_counts_without_the_address() {
+    let (token, info) = (json!({"email_verified": false}), json!({"email": "k@x"}));
+    assert_eq!(
+        traced(&Mapping::default(), token, info).0,
+        Err(Refusal::UnverifiedEmail("k@x".into()))
+    );
 }

@@ -119,6 +119,10 @@ impl State {
                 });
                 ok(json!({"id": self.users.len()}))
             }
+            ("DELETE", ["admin", "users", id]) => {
+                self.users[index(id)] = User::default();
+                message(200, "User deleted")
+            }
             ("GET", ["users", "lookup"]) => self
                 .find(&seen.param("loginOrEmail").unwrap())
                 .map(|at| self.profile(at))

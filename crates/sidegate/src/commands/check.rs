@@ -72,6 +72,7 @@ async fn read_store(location: &Location) -> Result<Option<String>, String> {
         store
             .commit(&sidegate_store::Transaction::new().put(&probe, "", None).delete(&probe))
             .await?;
+        store.risks().await.iter().for_each(|risk| tell(format_args!("warning: {risk}")));
         store.get(&Saved::key()).await
     };
     read.await.map_err(|error| error.to_string())

@@ -66,6 +66,18 @@ pub fn read(
         }
     }
 
+    for user in
+        users.iter().map(|user| &user.identity).filter(|user| user.grafana_admin != Some(true))
+    {
+        if let Some(name) = [&user.login]
+            .into_iter()
+            .chain(&user.email)
+            .find(|name| site.reserved_names.contains(&fold_name(name)))
+        {
+            basic.error("users", format!("{name:?} is in reserved_logins, and Grafana would take it for its own admin; rename it, or give it the role GrafanaAdmin"));
+        }
+    }
+
     let own_url =
         basic.url("verify_url").map(|url| GrafanaAddress::new(url, "", Default::default()));
     let verify_at = if basic.flag("verify_upstream", false) {

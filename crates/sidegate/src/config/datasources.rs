@@ -126,7 +126,7 @@ pub fn parse_plugin(text: &str) -> Result<Json, String> {
     {
         respell(
             route,
-            "path method reqRole reqAction url headers urlParams body authType tokenAuth jwtTokenAuth",
+            "path method reqSignedIn reqRole reqAction url headers urlParams body authType tokenAuth jwtTokenAuth",
         );
         for (_, part) in
             route.as_object_mut().into_iter().flatten().filter(|(name, _)| *name != "body")
@@ -165,8 +165,13 @@ fn plugin<'a>(source: &Section<'a>) -> Option<(Option<String>, Vec<Section<'a>>)
     Some((plugin.text("id"), plugin.tables("routes")))
 }
 
+/// What a reference brings in is a secret value, and never part of the template.
 fn template(section: &Section, key: &str) -> Option<Template> {
-    section.raw(key)?.parse().inspect_err(|problem| section.error(key, problem)).ok()
+    section
+        .quoting(Template::quote, || section.raw(key))?
+        .parse()
+        .inspect_err(|problem| section.error(key, problem))
+        .ok()
 }
 
 fn read_route(route: Section) -> RouteSpec {
@@ -202,12 +207,16 @@ fn read_route(route: Section) -> RouteSpec {
             param.required("content", template(param, "content")),
         )
     };
+    let methods = route.convert("method", |text| {
+        let names = text.split(',').map(str::trim).filter(|_| text != "*");
+        names.map(rules::method).collect::<Result<_, _>>()
+    });
+    // Every caller is signed in, whatever it says.
+    route.flag("reqSignedIn", true);
     RouteSpec {
-        method: route
-            .convert("method", |text| (text != "*").then(|| rules::method(text)).transpose())
-            .flatten(),
+        methods: methods.unwrap_or_default(),
         role: action.or(route.parse("reqRole")),
-        url: route.parse("url"),
+        url: template(&route, "url"),
         headers: route.tables("headers").iter().filter_map(header).collect(),
         params: route.tables("urlParams").iter().filter_map(param).collect(),
         body: read_body(&route),
@@ -219,7 +228,11 @@ fn read_route(route: Section) -> RouteSpec {
 }
 
 fn read_body(route: &Section) -> Option<BodyTemplate> {
-    let body = match route.json("body").filter(|body| !body.is_null() && *body != "")? {
+    let written = route.json("body").filter(|body| !body.is_null() && *body != "")?;
+    let quoted = route.quoting(Template::quote, || route.json("body"))?;
+    // A reference that stands alone brings in the body itself.
+    let stands_alone = written.as_str().is_some_and(|text| quoted == Template::quote(text));
+    let body = match if stands_alone { written } else { quoted } {
         // In TOML the natural way to write JSON is as a string.
         Json::String(text)
             if text.trim_start().starts_with(['{', '['])
@@ -247,7 +260,7 @@ fn read_token(
         section.required(key, section.raw(key));
     }
     Some(TokenSpec {
-        url: token.parse("url"),
+        url: template(&token, "url"),
         scopes: token.list("scopes"),
         params: params
             .keys()

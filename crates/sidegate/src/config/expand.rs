@@ -5,7 +5,12 @@ use sidegate_core::{KeyRing, Purpose};
 use super::Sources;
 
 /// Replaces each reference once: what it brings in is never expanded again.
-pub fn expand(mut text: &str, sources: &Sources, keys: Option<&KeyRing>) -> Result<String, String> {
+pub fn expand(
+    mut text: &str,
+    sources: &Sources,
+    keys: Option<&KeyRing>,
+    quote: fn(&str) -> String,
+) -> Result<String, String> {
     let mut expanded = String::new();
     while let Some((before, after)) = text.split_once("$__") {
         expanded.push_str(before);
@@ -19,7 +24,7 @@ pub fn expand(mut text: &str, sources: &Sources, keys: Option<&KeyRing>) -> Resu
         };
         let (name, rest) = rest.split_once('}').ok_or("a `$__…{` reference is never closed")?;
         let name = name.trim();
-        expanded.push_str(&match kind {
+        let value = match kind {
             "env" => sources
                 .env
                 .get(name)
@@ -37,7 +42,8 @@ pub fn expand(mut text: &str, sources: &Sources, keys: Option<&KeyRing>) -> Resu
             _ => {
                 return Err("only $__env{}, $__file{} and $__enc{} references are supported".into());
             }
-        });
+        };
+        expanded.push_str(&quote(&value));
         text = rest;
     }
     Ok(expanded + text)

@@ -13,6 +13,7 @@ pub struct GrafanaSettings {
     pub address: GrafanaAddress,
     pub admin_user: String,
     pub admin_password: Secret,
+    pub replace_last_admin: bool,
     pub teams: Vec<Team>,
 }
 
@@ -55,11 +56,13 @@ pub fn read(
         grafana
             .error("admin_user", "[grafana] needs the user header, which [upstream.headers] drops");
     }
+    let replace_last_admin = grafana.flag("replace_last_admin", false);
     let teams = grafana.tables("teams").iter().filter_map(|team| read_team(team, site)).collect();
     Some(GrafanaSettings {
         address: address?,
         admin_user: admin_user?,
         admin_password: admin_password?,
+        replace_last_admin,
         teams,
     })
 }

@@ -11,7 +11,9 @@ use sidegate_core::{OrgId, OrgRef};
 use super::section::Section;
 
 pub fn expression(section: &Section, key: &str) -> Option<Expression> {
-    section.convert(key, Expression::compile)
+    let expression = section.convert(key, Expression::compile)?;
+    expression.trap().into_iter().for_each(|trap| section.warn(key, trap));
+    Some(expression)
 }
 
 pub fn read(
@@ -21,7 +23,18 @@ pub fn read(
     orgs: &BTreeMap<String, OrgId>,
     has_grafana: bool,
 ) -> Mapping {
-    let org_mapping = OrgMapping::parse(&section.list("org_mapping"));
+    // Entra's tokens spell GUIDs in lower case, and its portal not always.
+    let spelled = |mut items: Vec<String>| {
+        let guids = items
+            .iter_mut()
+            .filter(|_| dialect == Dialect::Entra)
+            .filter_map(|item| item.get_mut(..36));
+        guids
+            .filter(|text| text.bytes().all(|b| b.is_ascii_hexdigit() || b == b'-'))
+            .for_each(str::make_ascii_lowercase);
+        items
+    };
+    let org_mapping = OrgMapping::parse(&spelled(section.list("org_mapping")));
     let mut mapping = Mapping {
         site: site.clone(),
         dialect,
@@ -34,16 +47,17 @@ pub fn read(
         skip_org_role_sync: section.flag("skip_org_role_sync", false),
         allow_unverified_email: section.flag("allow_unverified_email", false),
         allowed_domains: section.restriction("allowed_domains"),
-        allowed_groups: section.restriction("allowed_groups"),
-        allowed_organizations: section.restriction("allowed_organizations"),
+        allowed_groups: spelled(section.restriction("allowed_groups")),
+        allowed_organizations: spelled(section.restriction("allowed_organizations")),
         ..Mapping::default()
     };
     match dialect {
-        // Tenant ids are GUIDs, which tokens spell in lower case.
-        Dialect::Entra => mapping
-            .allowed_organizations
-            .iter_mut()
-            .for_each(|tenant| tenant.make_ascii_lowercase()),
+        Dialect::Entra if section.keys().contains(&"role_attribute_path".into()) => {
+            if section.text("role_attribute_path").is_some() {
+                section.error("role_attribute_path", "Entra ID's roles come from its app roles; for an expression use type = \"generic_oauth\"");
+            }
+        }
+        Dialect::Entra => {}
         Dialect::Generic => {
             mapping.subject_attribute_path = expression(section, "subject_attribute_path");
             mapping.login_attribute_path = expression(section, "login_attribute_path");

@@ -278,13 +278,20 @@ fn client_auth(section: &Section) -> ClientAuth {
             "the audience is whatever the token file's own token names",
         );
     }
-    let method = section.text(KEY).unwrap_or_else(|| {
-        if key_pem.is_some() { "private_key_jwt" } else { "client_secret_post" }.into()
-    });
+    let implied = match (&key_pem, &token_file) {
+        (Some(_), _) => "private_key_jwt",
+        (_, Some(_)) if secret.is_none() => "workload_identity",
+        _ => "client_secret_post",
+    };
+    let method = section.text(KEY).unwrap_or(implied.into());
+    if method == "client_secret_post" && secret.is_none() && !section.has_failed("client_secret") {
+        section.warn(
+            "client_secret",
+            "there is none; for a public client set client_authentication = \"none\"",
+        );
+    }
     let chosen = match method.to_ascii_lowercase().as_str() {
-        "client_secret_post" | "client_secret_basic" => {
-            Some(secret.map_or(ClientAuth::None, ClientAuth::Secret))
-        }
+        "client_secret_post" => Some(secret.map_or(ClientAuth::None, ClientAuth::Secret)),
         "none" => Some(ClientAuth::None),
         "private_key_jwt" => section.required("private_key_file", key_pem).and_then(|pem| {
             let key = SigningKey::from_pem(&Secret::new(pem), key_id);
@@ -407,6 +414,20 @@ fn check_enforceable(section: &Section, settings: &ProviderSettings, context: &C
             bearer && generic && settings.issuer_url.is_none(),
             "allow_bearer_tokens",
             "this needs issuer_url, to tell this issuer's tokens from its neighbours'",
+        ),
+        (
+            bearer
+                && settings
+                    .entra
+                    .as_ref()
+                    .is_some_and(|entra| !entra.has_tenant_list && !entra.authority.pins_tenant()),
+            "allow_bearer_tokens",
+            "Microsoft's keys sign for every tenant, so this needs allowed_organizations, or the tenant's id in auth_url",
+        ),
+        (
+            bearer && settings.entra.as_ref().is_some_and(|entra| entra.force_use_graph_api),
+            "allow_bearer_tokens",
+            "Graph takes no token that was issued for sidegate, so this can't go with force_use_graph_api",
         ),
         (
             bearer && settings.bearer_audience.is_empty(),

@@ -17,14 +17,24 @@ pub fn read(
     default_org: OrgId,
     orgs: &BTreeMap<String, OrgId>,
 ) -> Rules {
-    let rules = root.tables("rules");
-    Rules::new(
-        rules
-            .iter()
-            .zip(1..)
-            .map(|(rule, number)| read_rule(rule, number, server, default_org, orgs))
-            .collect(),
-    )
+    let mut rules = Vec::<Rule>::new();
+    for (section, number) in root.tables("rules").iter().zip(1..) {
+        let rule = read_rule(section, number, server, default_org, orgs);
+        let covers = |earlier: &&Rule| {
+            earlier.host.is_none()
+                && earlier.methods.is_empty()
+                && !earlier.exact
+                && beneath(&rule.path, &earlier.path).is_some()
+        };
+        if let Some(earlier) = rules.iter().find(covers) {
+            section.warn(
+                "path",
+                format!("this rule never applies, because rule {} matches first", earlier.number),
+            );
+        }
+        rules.push(rule);
+    }
+    Rules::new(rules)
 }
 
 fn read_rule(
@@ -52,10 +62,21 @@ fn read_rule(
     if org.is_some() && role.is_none() {
         rule.error("org", "this says where `role` is needed, and the rule has no role");
     }
-    if groups.as_ref().map_or(rule.keys().contains(&"groups".into()), Vec::is_empty) {
-        rule.error("groups", "the list is empty");
+    // Elsewhere an empty value means unset. Here that would widen the rule.
+    let is_set = [
+        ("path", path.is_some()),
+        ("host", host.is_some()),
+        ("methods", !methods.is_empty()),
+        ("role", role.is_some()),
+        ("org", org.is_some()),
+        ("groups", groups.as_ref().is_some_and(|groups| !groups.is_empty())),
+    ];
+    for (key, _) in
+        is_set.iter().filter(|(key, is_set)| !is_set && rule.keys().contains(&(*key).into()))
+    {
+        rule.error(key, "this is empty; give it a value or leave it out");
     }
-    if path.is_none() && (host.is_none() || exact || rule.keys().contains(&"path".into())) {
+    if path.is_none() && (host.is_none() || exact) {
         rule.error("path", "this must be set; \"/\" matches everything");
     }
     let path = path.unwrap_or_default();

@@ -38,8 +38,10 @@ pub struct Section<'a> {
     /// Keys that already have an error, so that one mistake is reported once.
     failed: RefCell<BTreeSet<String>>,
     checks_unknown: bool,
-    /// Only unknown keys are reported, as for a provider that is turned off.
+    /// Only unknown keys and saved text are checked, as for a provider that is turned off.
     pub muted: Cell<bool>,
+    /// How what a reference brings in is written into the text around it.
+    quote: Cell<fn(&str) -> String>,
 }
 
 impl<'a> Reader<'a> {
@@ -85,6 +87,7 @@ impl<'a> Section<'a> {
             failed,
             checks_unknown: true,
             muted,
+            quote: Cell::new(str::to_owned),
         }
     }
 
@@ -235,7 +238,17 @@ impl<'a> Section<'a> {
             return Some(text.to_owned());
         }
         let keys = self.reader.keys.get().map(Arc::as_ref);
-        expand(text, self.reader.sources, keys).inspect_err(|problem| self.error(key, problem)).ok()
+        expand(text, self.reader.sources, keys, self.quote.get())
+            .inspect_err(|problem| self.error(key, problem))
+            .ok()
+    }
+
+    /// Runs `read` with what references bring in passed through `quote`.
+    pub fn quoting<T>(&self, quote: fn(&str) -> String, read: impl FnOnce() -> T) -> T {
+        let usual = self.quote.replace(quote);
+        let value = read();
+        self.quote.set(usual);
+        value
     }
 
     fn describe(&self, key: &str, message: impl Display) -> String {
@@ -249,7 +262,9 @@ impl<'a> Section<'a> {
     }
 
     pub fn error(&self, key: &str, message: impl Display) {
-        if self.failed.borrow_mut().insert(key.to_owned()) && !self.muted.get() {
+        let saved = self.saved.as_ref().and_then(|saved| saved.get(key));
+        let is_saved = saved.is_some_and(|node| !matches!(&node.value, Value::Scalar(value) if *value == "" || value.is_boolean()));
+        if self.failed.borrow_mut().insert(key.to_owned()) && (is_saved || !self.muted.get()) {
             self.reader.errors.borrow_mut().push(self.describe(key, message));
         }
     }

@@ -194,10 +194,16 @@ impl Section<'_> {
             self.error(key, "expected the path of a file, not its content");
             return None;
         }
+        let path = self.path(key)?;
+        let by_reference = self
+            .node(key)
+            .and_then(|node| self.scalar(key, &node))
+            .is_some_and(|(_, hidden)| hidden);
+        let hidden = by_reference.then(|| path.display().to_string());
         self.reader
             .sources
-            .read(&self.path(key)?)
-            .inspect_err(|problem| self.error(key, problem))
+            .read(&path)
+            .inspect_err(|problem| self.reject(key, problem, hidden.as_deref()))
             .ok()
     }
 

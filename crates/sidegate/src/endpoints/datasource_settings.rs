@@ -14,7 +14,10 @@ use super::{Visit, bad_field, json_object};
 use crate::config::Sources;
 use crate::datasources;
 use crate::reply::{self, Reply};
-use crate::saved::{MASK, Saved};
+use crate::saved::{MASK, Saved, SavedValues};
+
+/// So that one org can't use up the room that all saved settings share.
+const MAX_SAVED_BYTES: usize = 64 << 10;
 
 /// Keys to set; `None` takes the saved value away, so that the file's applies again.
 #[derive(Default)]
@@ -122,8 +125,10 @@ pub(super) async fn save(visit: &Visit<'_>, at: usize, mut change: Change) -> Re
     if let Some((_, table, key)) = keys.iter().find(|(root, _, key)| spec.is_file_only(root, key)) {
         return Err(file_only(&format!("{table}.{key}")));
     }
+    // The row holds other orgs' settings too.
+    let may_drop_all = change.reset && visit.caller()?.standing.server_admin;
     let apply = |saved: Option<Saved>, _: &Sources| {
-        let mut saved = saved.or(change.reset.then(Saved::default)).ok_or_else(unreadable)?;
+        let mut saved = saved.or(may_drop_all.then(Saved::default)).ok_or_else(unreadable)?;
         let mut values =
             saved.datasources.remove(&spec.uid).filter(|_| !change.reset).unwrap_or_default();
         let build = |values: &_| {
@@ -139,6 +144,7 @@ pub(super) async fn save(visit: &Visit<'_>, at: usize, mut change: Change) -> Re
         if build(&values).is_ok_and(|source| !source.origins().is_subset(&values.origins)) {
             values.secure.clear();
         }
+        let before = build(&values).or_else(|_| build(&SavedValues::default()))?;
         for (key, value) in change.json.clone() {
             values.json.remove(&key);
             values.json.extend(value.map(|value| (key, value)));
@@ -147,7 +153,19 @@ pub(super) async fn save(visit: &Visit<'_>, at: usize, mut change: Change) -> Re
             values.secure.remove(&key);
             values.secure.extend(value.map(|value| (key, value)));
         }
-        values.origins = build(&values)?.origins();
+        let after = build(&values)?;
+        let mut routes = before.origins_by_route().zip(after.origins_by_route());
+        if routes.any(|(old, new)| old.zip(new).is_some_and(|(old, new)| old != new))
+            && !change.reset
+        {
+            return Err(file_only("A route's host"));
+        }
+        if json!(values).to_string().len() > MAX_SAVED_BYTES {
+            return Err(Reason::BodyTooLarge.because(format!(
+                "A data source's saved settings may take {MAX_SAVED_BYTES} bytes"
+            )));
+        }
+        values.origins = after.origins();
         if !values.json.is_empty() || !values.secure.is_empty() {
             saved.datasources.insert(spec.uid.clone(), values);
         }

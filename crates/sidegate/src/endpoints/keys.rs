@@ -50,7 +50,7 @@ pub(super) async fn create(visit: &Visit<'_>, body: &[u8]) -> Result<Reply, Deni
     let new = NewKey {
         org,
         name: text("name")?,
-        role: text("role")?,
+        role: if field("role").is_null() { "" } else { text("role")? },
         seconds_to_live,
         author,
         author_role,

@@ -8,9 +8,10 @@ use sidegate_auth::provider::Provider;
 use sidegate_auth::{Credential, login};
 use sidegate_core::{Denial, Reason};
 use sidegate_net::hosts::return_address;
+use sidegate_net::path::beneath;
 use sidegate_net::{headers, query};
 
-use super::{Endpoint, Visit};
+use super::{Access, Endpoint, Visit};
 use crate::app::App;
 use crate::pages;
 use crate::pipeline::{Asked, original_url};
@@ -46,7 +47,7 @@ pub async fn invite(app: &App, asked: &Asked, headers: &HeaderMap) -> Result<Rep
 }
 
 /// `auto_login` counts only if exactly one provider has it.
-fn automatic(app: &App) -> Option<&Arc<Provider>> {
+pub(super) fn automatic(app: &App) -> Option<&Arc<Provider>> {
     let mut automatic = app.providers.0.iter().filter(|provider| provider.settings.auto_login);
     automatic.next().filter(|_| automatic.next().is_none())
 }
@@ -59,29 +60,28 @@ pub(super) fn asked_return(visit: &Visit, given: Option<String>) -> Result<Optio
         let start = rest.split('&').next().unwrap_or_default();
         (start.starts_with('/') || start.contains("://")) && start.contains('?')
     });
-    let from_header =
-        || headers::text(&visit.headers, "x-auth-request-redirect").map(str::to_owned);
+    let check = |address: &str| return_address(address, &server.root_url, &server.allowed_hosts);
     let address = given
         .or(unescaped.map(str::to_owned))
         .or_else(|| visit.param("rd"))
-        .or_else(|| visit.param("redirectTo"))
-        .or_else(from_header);
-    let check = |address: String| return_address(&address, &server.root_url, &server.allowed_hosts);
-    let is_own = |address: &String| {
-        let path = address
-            .split('?')
-            .next()
-            .and_then(|url| url.strip_prefix(app.url("").trim_end_matches('/')));
-        path.and_then(|path| Endpoint::at(app, path)).is_some()
-    };
-    match address {
-        Some(address) => check(address)
-            .map(Some)
-            .map_err(|error| Reason::BadRequest.because(format!("Can't go on: {error}"))),
-        None => Ok(original_url(app, visit.asked, &visit.headers)
-            .and_then(|url| check(url).ok())
-            .filter(|url| !is_own(url))),
-    }
+        .or_else(|| visit.param("redirectTo"));
+    let refuse = |error| Reason::BadRequest.because(format!("Can't go on: {error}"));
+    let address =
+        match address.as_deref().or(headers::text(&visit.headers, "x-auth-request-redirect")) {
+            Some(address) => Some(check(address).map_err(refuse)?),
+            None => original_url(app, visit.asked, &visit.headers).and_then(|url| check(&url).ok()),
+        };
+    Ok(address.filter(|address| !is_a_door(app, address)))
+}
+
+/// A way in or out. As a return address it would loop, or let a link sign someone out.
+fn is_a_door(app: &App, address: &str) -> bool {
+    let Ok(url) = url::Url::parse(address) else { return false };
+    let endpoint =
+        beneath(url.path(), &app.config.server.sub_path).and_then(|path| Endpoint::at(app, path));
+    let ours = url.origin() == app.config.server.root_url.origin();
+    ours && endpoint
+        .is_some_and(|endpoint| matches!(endpoint.access(), Access::Open | Access::Optional))
 }
 
 fn return_to(visit: &Visit) -> Result<String, Denial> {

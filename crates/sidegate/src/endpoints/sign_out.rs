@@ -8,7 +8,7 @@ use sidegate_net::hosts::is_loopback;
 use sidegate_net::{headers, query};
 
 use super::Visit;
-use super::sign_in::asked_return;
+use super::sign_in::{asked_return, automatic, short_address};
 use crate::pages;
 use crate::pipeline::is_same_origin;
 use crate::reply::{self, Reply};
@@ -28,11 +28,18 @@ pub(super) async fn by_browser(visit: &Visit<'_>, body: &[u8]) -> Result<Reply, 
     if let Some(ended) = &ended {
         tracing::info!(target: "audit", request_id = asked.id_text(), login = ended.login, everywhere, client = %asked.client, "signed out");
     }
-    let onward = target.or(ended.and_then(|ended| ended.provider_url).map(String::from));
+    let page = app.url("login?signed_out=true");
+    let target =
+        target.map(|target| match automatic(app).is_some() && target.starts_with(&app.url("")) {
+            // It would sign them straight back in.
+            true => format!("{page}&rd={}", short_address(app, &target)),
+            false => target,
+        });
+    let onward =
+        ended.and_then(|ended| ended.provider_url).map(String::from).or(target).unwrap_or(page);
     let status =
         if asked.method == Method::POST { StatusCode::SEE_OTHER } else { StatusCode::FOUND };
-    let reply =
-        reply::redirect(status, &onward.unwrap_or_else(|| app.url("login?signed_out=true")));
+    let reply = reply::redirect(status, &onward);
     Ok(reply::with_cookies(reply, [app.sessions.cookies().set_session("", Duration::ZERO)]))
 }
 
@@ -40,6 +47,8 @@ pub(super) async fn by_browser(visit: &Visit<'_>, body: &[u8]) -> Result<Reply, 
 fn is_own_link(visit: &Visit) -> bool {
     let (app, asked, headers) = (visit.app, visit.asked, &visit.headers);
     let speculative = headers.contains_key("sec-purpose") || asked.method == Method::HEAD;
+    // A link in a mail or chat program looks like a typed address.
+    let from_outside = headers.get("sec-fetch-site").is_some_and(|site| site == "none");
     // An image in a dashboard's text panel is same-origin too.
     let embedded = headers.get("sec-fetch-dest").is_some_and(|destination| {
         !matches!(destination.as_bytes(), b"document" | b"iframe" | b"empty")
@@ -51,7 +60,8 @@ fn is_own_link(visit: &Visit) -> bool {
     // Browsers send Sec-Fetch-Site except over plain http, where its absence tells nothing.
     let not_a_browser =
         asked.https || is_loopback(&app.config.server.root_url) || !asked.navigation;
-    !speculative
+    !from_outside
+        && !speculative
         && !embedded
         && is_same_origin(app, asked, headers).or_else(by_referer).unwrap_or(not_a_browser)
 }

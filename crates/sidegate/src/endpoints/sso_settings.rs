@@ -73,6 +73,10 @@ fn describe(app: &App, entry: &ProviderEntry) -> Value {
     let saved = saved_values(app, entry);
     let mut settings: Map<_, _> =
         editable(entry).map(|(key, value)| (camel_case(key), value.clone())).collect();
+    // As they were sent, or Terraform would see a difference in every plan.
+    let sent =
+        saved.into_iter().flatten().filter(|(key, value)| *key != SECRET && !value.is_null());
+    settings.extend(sent.map(|(key, value)| (camel_case(key), value.clone())));
     let switches = app.saved.as_ref().and_then(|saved| saved.form_switches.get(&entry.id));
     settings.extend(switches.into_iter().flatten().map(|key| (camel_case(key), true.into())));
     json!({"id": entry.id, "provider": entry.id, "settings": settings, "source": if saved.is_some() { "database" } else { "system" }})
@@ -120,10 +124,13 @@ pub(super) async fn save(
         check(sources, &entry.id, &before, &after, keeps_secret).map(|()| after)
     };
     visit.gate.save(change).await?;
+    let before = saved_values(visit.app, entry).into_iter().flat_map(Map::keys).map(String::as_str);
+    let dropped = before.filter(|key| !values.contains_key(*key) && *key != SECRET);
     let changed: Vec<_> = values
         .iter()
         .filter(|(key, value)| entry.values.get(*key) != Some(value))
         .map(|(key, _)| key.as_str())
+        .chain(dropped)
         .collect();
     tracing::info!(target: "audit", by = visit.caller()?.identity.login, provider = entry.id, changed = changed.join(","), "provider settings saved");
     Ok(())

@@ -5,6 +5,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use sidegate_auth::identity_headers::X_GRAFANA_ORG_ID;
+use sidegate_core::identity::fold_name;
 use sidegate_core::text::excerpt;
 use sidegate_core::{OrgId, Role};
 use sidegate_net::client::Fetch;
@@ -20,7 +21,7 @@ const MAX_PAGES: usize = 20;
 pub struct Api {
     client: Client,
     base: Url,
-    pub admin_user: String,
+    admin_user: String,
     credentials: http::HeaderValue,
 }
 
@@ -43,6 +44,8 @@ pub enum ApiError {
 pub struct User {
     pub id: u64,
     pub login: String,
+    #[serde(default)]
+    pub email: String,
     #[serde(default)]
     pub org_id: i64,
     #[serde(default)]
@@ -100,6 +103,10 @@ impl Api {
             admin_user: settings.admin_user.clone(),
             credentials: headers::basic(&settings.admin_user, settings.admin_password.expose()),
         })
+    }
+
+    pub fn is_sync_account(&self, user: &User) -> bool {
+        fold_name(&user.login) == fold_name(&self.admin_user)
     }
 
     /// A call with only the given credentials.

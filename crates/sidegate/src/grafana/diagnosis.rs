@@ -3,9 +3,12 @@
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use serde_json::Value;
 use sidegate_auth::identity_headers::{HeaderNames, IdentityHeaders};
+use sidegate_core::Timestamp;
+use sidegate_core::identity::API_KEY_LOGIN_PREFIX;
 
 use super::Grafana;
 use super::api::{ApiError, User};
+use crate::config::parse_flag;
 
 /// A header's name for printing. One that was changed may be a secret.
 fn shown(name: &HeaderName, default: Option<HeaderName>, key: &str) -> String {
@@ -56,6 +59,7 @@ pub fn proxy_settings(headers: &IdentityHeaders) -> String {
 fn mistakes(settings: &Value, headers: &IdentityHeaders) -> Vec<String> {
     let proxy = &settings["auth.proxy"];
     let text = |key: &str| proxy[key].as_str().unwrap_or_default();
+    let flag = |section: &str, key: &str| settings[section][key].as_str().and_then(parse_flag);
     let is_ours = |name: &HeaderName, text: &str| name.as_str().eq_ignore_ascii_case(text);
     let mapped = |field: &str| {
         text("headers")
@@ -63,14 +67,14 @@ fn mistakes(settings: &Value, headers: &IdentityHeaders) -> Vec<String> {
             .find_map(|pair| pair.strip_prefix(field)?.strip_prefix(':'))
     };
     let mut checks = vec![
-        (text("enabled") != "true", "the auth proxy is off ([auth.proxy] enabled)".to_owned()),
-        (settings["auth"]["disable_login"] == "true", "[auth] disable_login turns the auth proxy off too".into()),
+        (flag("auth.proxy", "enabled") != Some(true), "the auth proxy is off ([auth.proxy] enabled)".to_owned()),
+        (flag("auth", "disable_login") == Some(true), "[auth] disable_login turns the auth proxy off too".into()),
         (!headers.names.user.as_ref().is_some_and(|name| is_ours(name, text("header_name"))), "header_name is not sidegate's user header".into()),
         (text("header_property") == "email", "header_property must be username".into()),
-        (text("auto_sign_up") == "false", "auto_sign_up is off, so Grafana makes no accounts".into()),
-        ((text("headers_encoded") == "true") != headers.encoded, "headers_encoded differs from [upstream] headers_encoded".into()),
+        (flag("auth.proxy", "auto_sign_up") == Some(false), "auto_sign_up is off, so Grafana makes no accounts".into()),
+        (flag("auth.proxy", "headers_encoded").unwrap_or(false) != headers.encoded, "headers_encoded differs from [upstream] headers_encoded".into()),
         (text("whitelist").is_empty() && proxy["whitelist"].is_string(), "whitelist is empty, so anyone who reaches Grafana can be anyone".into()),
-        (settings["users"]["auto_assign_org"] == "false", "[users] auto_assign_org is off, so each new user becomes the last Admin of an org of their own".into()),
+        (flag("users", "auto_assign_org") == Some(false), "[users] auto_assign_org is off, so each new user becomes the last Admin of an org of their own".into()),
     ];
     for (field, name, _) in fields(headers) {
         checks.push((
@@ -82,7 +86,7 @@ fn mistakes(settings: &Value, headers: &IdentityHeaders) -> Vec<String> {
 }
 
 impl Grafana {
-    /// Everything found wrong. It changes nothing in Grafana.
+    /// Everything found wrong. To try the user header it makes an account, and deletes it again.
     pub async fn diagnose(&self) -> Result<(), String> {
         let (api, headers) = (&self.0.api, &self.0.headers);
         let me: User = api.get("api/user", None).await.map_err(|error| match error {
@@ -106,12 +110,20 @@ impl Grafana {
         let mut found =
             settings.as_ref().map(|settings| mistakes(settings, headers)).unwrap_or_default();
         if found.is_empty() {
-            let login = HeaderValue::from_bytes(me.login.as_bytes()).ok();
-            let probe = HeaderMap::from_iter(headers.names.user.clone().zip(login));
+            // Not as the sync account: once linked to the proxy, Grafana won't change its password.
+            let login = format!("{API_KEY_LOGIN_PREFIX}check-{}", Timestamp::now().millis());
+            let probe = HeaderMap::from_iter(
+                headers.names.user.clone().zip(HeaderValue::from_str(&login).ok()),
+            );
             let answer = api
                 .call_with(probe, Method::GET, "api/user", None)
                 .await
                 .map_err(|error| error.to_string())?;
+            if let Some(id) = answer.body["id"].as_u64().filter(|_| answer.body["login"] == login) {
+                api.call(Method::DELETE, &format!("api/admin/users/{id}"), None, None)
+                    .await
+                    .map_err(|error| error.to_string())?;
+            }
             found.extend((answer.status != StatusCode::OK).then(|| match settings {
                 Some(_) => "Grafana refuses the user header from here, so sidegate's address is not on its whitelist".to_owned(),
                 None => "Grafana refuses the user header: the auth proxy is off, header_name differs, or sidegate is not on the whitelist".into(),

@@ -1,16 +1,20 @@
 //! Reading one account from Grafana, and making a plan's steps there.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use http::{HeaderMap, Method, StatusCode};
 use serde_json::{Value, json};
-use sidegate_core::identity::{fold_name, resolve_orgs};
+use sidegate_core::identity::resolve_orgs;
 use sidegate_core::{Identity, OrgId, OrgRef, Role};
 
 use super::Inner;
 use super::api::{Answer, ApiError, Named, User};
 use super::plan::{Found, Step, TeamKey, Wanted};
 use crate::config::Team;
+
+/// Grafana goes on with a cached role for this long, and meanwhile lists no teams to the account.
+const ROLE_CACHE_TIME: Duration = Duration::from_secs(5);
 
 pub(super) struct Survey {
     user: u64,
@@ -72,11 +76,20 @@ impl Inner {
             let held: Option<Vec<Named>> =
                 self.api.get(&format!("api/users/{}/teams", user.id), Some(org)).await?;
             for Named { id, name } in held.into_iter().flatten() {
-                let listed = wanted.teams.keys().filter(|team| team.0 == org);
-                let key = listed
-                    .filter(|team| team.1.to_lowercase() == name.to_lowercase())
-                    .min_by_key(|team| team.1 != name);
-                team_ids.extend(key.map(|key| (key.clone(), id)));
+                let alike =
+                    |team: &&TeamKey| team.0 == org && team.1.to_lowercase() == name.to_lowercase();
+                for team in wanted.teams.keys().filter(alike) {
+                    // Whether `ops` is the listed `Ops` depends on Grafana's database.
+                    if team.1 == name
+                        || self
+                            .api
+                            .team_named(org, &team.1)
+                            .await?
+                            .is_some_and(|found| found.id == id)
+                    {
+                        team_ids.insert(team.clone(), id);
+                    }
+                }
             }
         }
         found.teams = team_ids.keys().cloned().collect();
@@ -92,7 +105,7 @@ impl Inner {
             return Err(ApiError::Unexpected(problem.into()));
         }
         let user: User = answer.read()?;
-        if fold_name(&user.login) == fold_name(&self.api.admin_user) {
+        if self.api.is_sync_account(&user) {
             return Err(ApiError::Unexpected(
                 "Grafana takes this user for the sync account".into(),
             ));
@@ -137,7 +150,11 @@ impl Inner {
         let me: User = self.api.get("api/user", None).await?;
         match self.api.memberships(me.id).await?.get(&org) {
             Some(Role::Admin) => Ok(()),
-            Some(_) => self.set_role(me.id, org, Role::Admin).await,
+            Some(_) => {
+                self.set_role(me.id, org, Role::Admin).await?;
+                tokio::time::sleep(ROLE_CACHE_TIME).await;
+                Ok(())
+            }
             None => self.join(me.id, &me.login, org, Role::Admin).await,
         }
     }
@@ -168,6 +185,18 @@ impl Inner {
     }
 
     pub(super) async fn apply(&self, survey: &Survey, step: &Step) -> Result<(), ApiError> {
+        match (self.attempt(survey, step).await, step) {
+            (Err(ApiError::LastAdmin(_)), Step::SetRole(org, _) | Step::Leave(org))
+                if self.replace_last_admin =>
+            {
+                self.become_admin(*org).await?;
+                self.attempt(survey, step).await
+            }
+            (outcome, _) => outcome,
+        }
+    }
+
+    async fn attempt(&self, survey: &Survey, step: &Step) -> Result<(), ApiError> {
         let (api, user) = (&self.api, survey.user);
         match step {
             Step::SetServerAdmin(flag) => {

@@ -17,18 +17,26 @@ const GRAFANAS_OWN: &str = "access isDefault version withCredentials";
 /// They speak something other than HTTP.
 const NOT_HTTP: [&str; 4] = ["mysql", "postgres", "grafana-postgresql-datasource", "mssql"];
 
-/// Secrets as they are written: read as a number, `0123` would lose its zero.
+const NEED_NO_ROUTES: [&str; 3] = ["prometheus", "loki", "elasticsearch"];
+
+/// Names and secrets as they are written: read as a number, `0123` would lose its zero.
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 struct Written {
     datasources: Vec<Written>,
+    name: Option<String>,
+    uid: Option<String>,
+    basic_auth_user: Option<String>,
     secure_json_data: Option<BTreeMap<String, Option<String>>>,
 }
 
 pub fn parse(text: &str, draft: &mut Draft) -> Result<Vec<Value>, String> {
     // The parser's own message quotes the line, which may hold a secret.
     let fail = |error: serde_saphyr::Error| {
-        format!("line {}: this is not valid YAML", error.location().map_or(1, |at| at.line()))
+        format!(
+            "line {}: this is not valid YAML; check the indentation, the quotes, and that no key is there twice",
+            error.location().map_or(1, |at| at.line())
+        )
     };
     let options = serde_saphyr::options! { strict_booleans: true };
     let mut document: Value = serde_saphyr::from_str_with_options(text, options).map_err(fail)?;
@@ -45,12 +53,19 @@ pub fn parse(text: &str, draft: &mut Draft) -> Result<Vec<Value>, String> {
         .iter_mut()
         .for_each(|source| respell(source, &format!("{CARRIED} {GRAFANAS_OWN} basicAuthPassword")));
     let written: Written = serde_saphyr::from_str(text).unwrap_or_default();
-    for (source, secrets) in sources
-        .iter_mut()
-        .zip(written.datasources)
-        .filter_map(|(source, written)| Some((source, written.secure_json_data?)))
-    {
-        source["secureJsonData"] = json!(secrets);
+    for (source, written) in sources.iter_mut().zip(written.datasources) {
+        let texts = [
+            ("name", json!(written.name)),
+            ("uid", json!(written.uid)),
+            ("basicAuthUser", json!(written.basic_auth_user)),
+            ("secureJsonData", json!(written.secure_json_data)),
+        ];
+        for (key, text) in texts.into_iter().filter(|(_, text)| !text.is_null()) {
+            source[key] = text;
+        }
+    }
+    if sources.iter().any(|source| source.to_string().contains("$$__")) {
+        return Err("it holds `$$__`, which stands for a literal `$__`; a config can take that only from a variable or a file".into());
     }
     Ok(sources.iter().map(with_references).collect())
 }
@@ -86,6 +101,9 @@ pub fn carry_over(mut sources: Vec<Value>, plugins: &[Value], draft: &mut Draft)
             .find(|plugin| plugin["id"].as_str().unwrap_or("plugin") == source["type"]);
         let mut note = |text: String| draft.notes.push(format!("data source {name:?}: {text}"));
         match convert(source, &name, plugin, &mut note).and_then(checked) {
+            Ok(source) if carried.iter().any(|other: &Value| other["uid"] == source["uid"]) => {
+                note("left to Grafana, since an earlier one has its uid, and here a uid names one data source in all orgs".into());
+            }
             Ok(source) => carried.push(source),
             Err(problem) => note(format!("left to Grafana, since {problem}")),
         }
@@ -124,13 +142,35 @@ fn convert(
             _ => note(format!("`{key}` is not carried over")),
         }
     }
+    let whole = |value: &Value| {
+        value.is_f64() && value.as_f64().is_some_and(|number| number.fract() == 0.0)
+    };
+    for (key, _) in
+        source["jsonData"].as_object().into_iter().flatten().filter(|(_, value)| whole(value))
+    {
+        note(format!(
+            "jsonData.{key} is a number that ends in .0, which Grafana's templates drop and these keep; quote what you mean"
+        ));
+    }
+    if plugin.is_none() && text("type").is_some_and(|kind| !NEED_NO_ROUTES.contains(&kind.as_str()))
+    {
+        note("its plugin.json was not among the files, so it has no routes; add the file if the plugin has any".into());
+    }
+    if text("uid").is_none() && name.contains("$__") {
+        return Err(
+            "it has no uid, and Grafana makes one from a name that is known only when it runs"
+                .into(),
+        );
+    }
     if text("uid").is_none() {
         carried["uid"] = Sha256::digest(name)[..8]
             .iter()
             .fold("P".to_owned(), |uid, byte| format!("{uid}{byte:02X}"))
             .into();
     }
-    if let Some(url) = text("url").filter(|url| !url.contains("://") && !url.starts_with('$')) {
+    if let Some(url) = text("url")
+        .filter(|url| !url.contains("://") && (!url.starts_with('$') || url.contains("}:")))
+    {
         carried["url"] = format!("http://{url}").into();
     }
     // In provisioning files a data source is in org 1 unless it says otherwise.

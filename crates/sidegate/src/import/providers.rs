@@ -161,5 +161,6 @@ fn needs_grafana(ini: &Ini, table: &Map<String, Value>) -> bool {
         // A reference, which could hold anything.
         reference => reference.is_some(),
     };
-    !is_on("skip_org_role_sync") && (other_orgs || is_on("allow_assign_grafana_admin"))
+    table.get("skip_org_role_sync") != Some(&true.into())
+        && (other_orgs || is_on("allow_assign_grafana_admin"))
 }

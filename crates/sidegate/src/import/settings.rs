@@ -49,7 +49,8 @@ pub fn carry_over(ini: &Ini, draft: &mut Draft) -> Result<(), String> {
             .collect::<std::collections::BTreeSet<_>>()
     });
     let users = json!({
-        "auto_assign_org_id": get("users", "auto_assign_org_id"),
+        // Grafana reads the id only under auto_assign_org.
+        "auto_assign_org_id": get("users", "auto_assign_org_id").filter(|_| flag(ini, "users", "auto_assign_org") != Some(false)),
         "auto_assign_org_role": get("users", "auto_assign_org_role"),
         "reserved_logins": reserved,
     });
@@ -69,8 +70,9 @@ pub fn carry_over(ini: &Ini, draft: &mut Draft) -> Result<(), String> {
     if syncs {
         draft.tables.push((
             "grafana",
-            json!({"admin_user": "sidegate-sync", "admin_password": "$__env{SYNC_PASSWORD}"}),
+            json!({"admin_user": "sidegate-sync", "admin_password": "$__env{SYNC_PASSWORD}", "replace_last_admin": true}),
         ));
+        draft.grafana_ini.push("[auth.basic]\nenabled = true".into());
         draft.notes.push(
             "other orgs and server admins need [grafana]: make a Grafana server admin `sidegate-sync` with SYNC_PASSWORD, and run \
              `sidegate users add LOGIN` for each person who is a server admin already"
@@ -114,6 +116,15 @@ fn addresses(ini: &Ini, draft: &mut Draft) {
     if !direct {
         draft.notes.push(format!("point whatever serves {root_url} at port 4180, with the whole path, and list it in [server] trusted_proxies"));
     }
+    if tls && (get("cert_file").is_none() || get("cert_key").is_none()) {
+        draft.notes.push("[server] protocol: Grafana made its own certificate; sidegate serves plain HTTP until it has cert_file and cert_key".into());
+    }
+    for key in ["protocol", "http_port", "serve_from_sub_path"]
+        .into_iter()
+        .filter(|key| get(key).is_some_and(|value| value.contains("$__")))
+    {
+        draft.notes.push(format!("[server] {key}: its value is not known here, so Grafana's default was assumed; check listen and [upstream]"));
+    }
     let has_sub_path = root.is_none_or(|root| root.path() != "/");
     let strip = has_sub_path && flag(ini, "server", "serve_from_sub_path") != Some(true);
     let server = json!({"listen": listen, "root_url": root_url, "cert_file": get("cert_file").filter(|_| tls), "cert_key": get("cert_key").filter(|_| tls)});
@@ -156,6 +167,11 @@ fn left_behind(ini: &Ini, draft: &mut Draft) {
             "enabled",
             "everyone must sign in now, except on paths with a public rule",
         ),
+        (
+            "server",
+            "min_tls_version",
+            "this restriction is not carried over; sidegate takes TLS 1.2 and 1.3",
+        ),
         ("auth.ldap", "enabled", "LDAP users get in with Basic auth only"),
     ] {
         draft.notes.extend(is_set(section, key).then(|| format!("[{section}] {key}: {note}")));
@@ -172,6 +188,22 @@ fn left_behind(ini: &Ini, draft: &mut Draft) {
                 ini.keys(section).filter(|key| *key != "enabled" && is_set(section, key)).collect();
             draft.notes.push(format!("[{section}]: nobody can sign in this way until you set it up from docs/providers.md; it had {}", keys.join(", ")));
         }
+    }
+    let proxy_keys = ini.keys("dataproxy").filter(|key| is_set("dataproxy", key));
+    draft.notes.extend(proxy_keys.map(|key| format!("[dataproxy] {key}: it doesn't apply to sidegate's data sources; each has jsonData.timeout")));
+    for section in ini.0.keys().filter(|section| !section.is_empty() && !is_set(section, "enabled"))
+    {
+        let is_provider = ["auth.generic_oauth", "auth.azuread"].contains(&section.as_str());
+        let restrictions = ini.keys(section).filter(|key| {
+            ["allowed_groups", "allowed_domains", "allowed_organizations"].contains(key)
+                && is_set(section, key)
+                && !is_provider
+        });
+        draft.notes.extend(restrictions.map(|key| {
+            format!(
+                "[{section}] {key}: this is NOT enforced, since the section is no enabled provider"
+            )
+        }));
     }
     let strays =
         ini.keys("").filter(|key| key.starts_with("allowed_") || key.starts_with("client_"));

@@ -18,6 +18,7 @@ pub const X_REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 pub const SEC_FETCH_MODE: HeaderName = HeaderName::from_static("sec-fetch-mode");
 
 /// For a gateway's check, this describes the original request.
+#[derive(Clone)]
 pub struct Asked {
     pub id: HeaderValue,
     pub now: Timestamp,

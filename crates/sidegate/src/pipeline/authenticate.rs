@@ -6,7 +6,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use http::{HeaderMap, HeaderValue, header};
 use sidegate_auth::Caller;
-use sidegate_auth::api_keys::looks_like_key;
+use sidegate_auth::api_keys::{is_grafanas_key, looks_like_key};
 use sidegate_auth::basic::Presented;
 use sidegate_auth::cookies::TICKET_COOKIE;
 use sidegate_auth::session::Session;
@@ -126,12 +126,14 @@ fn classify<'a>(app: &App, authorization: &'a HeaderValue) -> Offered<'a> {
             password: Secret::new(password),
         })
     };
-    let is_service_account =
-        |token: &str| token.starts_with(SERVICE_ACCOUNT_PREFIX) && passwords.asks_upstream();
+    let is_service_account = |token: &str| {
+        passwords.asks_upstream()
+            && (token.starts_with(SERVICE_ACCOUNT_PREFIX) || is_grafanas_key(token))
+    };
     if scheme.eq_ignore_ascii_case("bearer") {
         return match value {
-            _ if looks_like_key(value) => Offered::ApiKey(value.into()),
             _ if is_service_account(value) => password(None, value),
+            _ if looks_like_key(value) => Offered::ApiKey(value.into()),
             _ if value.contains('.') && app.bearer.is_enabled() => Offered::Jwt(value),
             _ => Offered::Unknown("Invalid API key"),
         };

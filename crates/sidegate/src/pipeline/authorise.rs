@@ -69,8 +69,7 @@ pub fn permit<'a>(
         if who.ambient {
             origin::check(app, asked, headers)?;
         }
-        let org =
-            orgs::active(app, asked, headers, &who.caller, !matches!(route, Route::DataSource(_)))?;
+        let org = orgs::active(app, asked, headers, &who.caller, route)?;
         rules.check(&who.caller)?;
         asked.gateway.iter().try_for_each(|gateway| gateway.check_filters(&who.caller))?;
         let datasource_route = match route {

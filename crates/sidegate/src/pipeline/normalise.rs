@@ -46,12 +46,7 @@ pub fn look_behind_gateway(
     if asked.gateway.is_some() { verdict::describe_original(app, asked, headers) } else { Ok(()) }
 }
 
-pub fn route<'a>(
-    app: &App,
-    asked: &'a Asked,
-    request: &Request<Body>,
-) -> Result<(Route, Readings<'a>), Denial> {
-    check_syntax(asked, request)?;
+pub fn route<'a>(app: &App, asked: &'a Asked) -> Result<(Route, Readings<'a>), Denial> {
     check_host(app, asked)?;
     let readings =
         Readings::of(asked.target.path()).map_err(|error| Reason::BadRequest.because(error))?;
@@ -70,7 +65,7 @@ pub fn route<'a>(
     ))
 }
 
-fn check_syntax(asked: &Asked, request: &Request<Body>) -> Result<(), Denial> {
+pub fn check_syntax(asked: &Asked, request: &Request<Body>) -> Result<(), Denial> {
     let headers = request.headers();
     let head_bytes =
         headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum::<usize>();

@@ -8,6 +8,7 @@ use sidegate_core::{Denial, OrgId, Reason};
 use sidegate_net::query;
 
 use super::Asked;
+use super::normalise::Route;
 use crate::app::App;
 
 #[derive(Clone, Copy, Default)]
@@ -18,17 +19,18 @@ pub struct ActiveOrg {
 }
 
 /// Checks every org that the request names.
-/// On data source routes the query is the API's own, and `read_query` is false.
 pub fn active(
     app: &App,
     asked: &Asked,
     headers: &HeaderMap,
     caller: &Caller,
-    read_query: bool,
+    route: Route,
 ) -> Result<ActiveOrg, Denial> {
     // Strongest first, as in Grafana.
     let [mut target, mut header, mut link] = [None; 3];
-    if app.config.auth.check_named_orgs {
+    // On a data source route the query is the API's own.
+    let read_query = !matches!(route, Route::DataSource(_));
+    if app.config.auth.check_named_orgs || matches!(route, Route::Own(_)) {
         for value in headers.get_all(X_GRAFANA_ORG_ID) {
             header = header.or(check(caller, &String::from_utf8_lossy(value.as_bytes()))?);
         }

@@ -1,30 +1,23 @@
 //! Step four, for requests that go on: to the upstream, or to a data source.
 
-use std::sync::Arc;
-use std::time::Duration;
-
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::{Request, StatusCode};
 use sidegate_auth::identity_headers::X_GRAFANA_ORG_ID;
-use sidegate_auth::session::Session;
 use sidegate_core::{Denial, Reason};
 use sidegate_datasource::Call;
 use sidegate_net::Body;
-use sidegate_net::forward::{Outbound, Tunnel};
+use sidegate_net::forward::Outbound;
 use sidegate_net::forwarded::{X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO, X_REAL_IP};
 use sidegate_net::headers::{self, has_name_prefix, same_name};
 use sidegate_net::path::Readings;
 
 use super::asked::X_REQUEST_ID;
 use super::normalise::after_datasource;
-use super::{Asked, Permit};
+use super::{Asked, Permit, tunnel};
 use crate::app::App;
 use crate::config::Target;
 use crate::gate::Gate;
 use crate::reply::{self, Reply};
-
-/// How often an open WebSocket's session is checked.
-const TUNNEL_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 pub async fn to_upstream(
     gate: &Gate,
@@ -37,6 +30,7 @@ pub async fn to_upstream(
     else {
         return Err(Reason::NotFound.because("There is no upstream"));
     };
+    let handshake = tunnel::handshake(&request);
     let mut outbound = Outbound::new(request);
     *outbound.request.uri_mut() = upstream_uri(app, asked, target)?;
     let headers = outbound.request.headers_mut();
@@ -53,7 +47,7 @@ pub async fn to_upstream(
 
     let sent = outbound.send(pool, target.timeout).await;
     let (reply, tunnel) = sent.map_err(|error| error.denial("The app", Reason::UpstreamFailed))?;
-    watch_tunnel(gate, &permit, tunnel);
+    tunnel::watch(gate, asked, &permit, tunnel, handshake);
     Ok(reply::with_cookies(reply, stale_rotation_cookie(app, asked)))
 }
 
@@ -69,6 +63,7 @@ pub async fn to_datasource(
     let route = permit
         .datasource_route()
         .ok_or_else(|| Reason::Forbidden.because("No route was authorised"))?;
+    let handshake = tunnel::handshake(&request);
     let mut outbound = Outbound::new(request);
     let headers = outbound.request.headers_mut();
     let forwarded_for = forwarded_for(asked, headers);
@@ -93,7 +88,7 @@ pub async fn to_datasource(
     );
     gate.metrics.called_datasource(&source.spec.uid, status);
     let (reply, tunnel) = outcome?;
-    watch_tunnel(gate, &permit, tunnel);
+    tunnel::watch(gate, asked, &permit, tunnel, handshake);
     Ok(reply)
 }
 
@@ -145,6 +140,11 @@ fn describe_hop(app: &App, asked: &Asked, target: &Target, headers: &mut HeaderM
         (asked.client != asked.peer.ip).then(|| asked.client.to_string().try_into().ok()).flatten();
     headers.insert(X_REAL_IP, client.unwrap_or_else(|| asked.peer.ip_header.clone()));
     headers.entry(X_FORWARDED_PROTO).or_insert(HeaderValue::from_static(asked.scheme()));
+    // The app must not see another host than the rules did.
+    if app.config.rules.depend_on_host() {
+        headers.remove(X_FORWARDED_HOST);
+        headers.remove(header::FORWARDED);
+    }
     if let Some(host) = &asked.host {
         headers.entry(X_FORWARDED_HOST).or_insert_with(|| host.clone());
     }
@@ -207,47 +207,4 @@ fn stale_rotation_cookie(app: &App, asked: &Asked) -> Option<HeaderValue> {
     rotating
         .then(|| format!("grafana_session_expiry=; Path={path}; Max-Age=0").try_into().ok())
         .flatten()
-}
-
-/// Runs a WebSocket until it ends, its caller's access does, or the server drains.
-fn watch_tunnel(gate: &Gate, permit: &Permit, tunnel: Option<Tunnel>) {
-    let Some(tunnel) = tunnel else { return };
-    let (apps, drain) = (gate.app.clone(), gate.drain.signal.clone());
-    let mut session = permit.who().and_then(|who| who.session.clone());
-    let access_ends = async move {
-        while let Some(held) = &mut session {
-            tokio::time::sleep(TUNNEL_CHECK_INTERVAL).await;
-            match follow(&apps.load_full(), held).await {
-                Ok(current) => *held = current,
-                Err(why) => {
-                    return tracing::info!(target: "audit", login = held.caller().identity.login, %why, "WebSocket closed");
-                }
-            }
-        }
-        std::future::pending().await
-    };
-    gate.drain.tasks.spawn(async move {
-        tokio::select! {
-            () = tunnel.run() => {}
-            () = access_ends => {}
-            () = drain.cancelled() => {}
-        }
-    });
-}
-
-/// After a change of roles or groups the client must connect again, and is judged again.
-async fn follow(app: &App, held: &Session) -> Result<Arc<Session>, Denial> {
-    let current = app.sessions.follow(held).await?;
-    let (before, after) = (held.caller(), current.caller());
-    let rights = |caller: &sidegate_auth::Caller| {
-        (
-            caller.standing.roles.clone(),
-            caller.standing.server_admin,
-            caller.identity.groups.clone(),
-        )
-    };
-    if !Arc::ptr_eq(before, after) && rights(before) != rights(after) {
-        return Err(Reason::Forbidden.because("the caller's roles or groups changed"));
-    }
-    Ok(current)
 }

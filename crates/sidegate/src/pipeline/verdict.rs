@@ -17,6 +17,7 @@ use crate::reply::{self, Reply};
 
 const FILTERS: [&str; 3] = ["allowed_groups", "allowed_emails", "allowed_email_domains"];
 
+#[derive(Clone)]
 pub struct Gateway {
     pub protocol: Protocol,
     /// The check's own URL, as the operator wrote it in the gateway.
