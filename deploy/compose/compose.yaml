@@ -1,6 +1,6 @@
 # Grafana behind sidegate, with Dex to sign in and Prometheus to watch.
 #
-#   docker compose up
+#   docker compose up        (in a source checkout, since it builds the image)
 #
 # Then open http://localhost:4180 and sign in as admin@example.com or viewer@example.com, with the
 # password "password". Both ports are published on loopback only, because of those accounts.

@@ -15,4 +15,4 @@ secret() {
 secret session_secret '' 32
 secret client_secret '' 20 dex
 secret sync_password '' 20 grafana
-secret user_header X-User- 16 grafana
+secret user_header X-Webauth- 16 grafana

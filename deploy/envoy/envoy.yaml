@@ -51,6 +51,7 @@ static_resources:
                         server_uri: {uri: "http://sidegate", cluster: sidegate, timeout: 20s}
                         path_prefix: /oauth2/envoy
                         authorization_response:
+                          # A header renamed in [upstream.headers] must match, or the client's own gets through.
                           allowed_upstream_headers:
                             patterns:
                               - safe_regex: {regex: "x-webauth-.*|x-auth-request-.*|x-grafana-org-id|cookie|authorization"}

@@ -5,13 +5,18 @@ kind: Ingress
 metadata:
   name: app
   annotations:
-    nginx.ingress.kubernetes.io/auth-url: http://sidegate.grafana.svc.cluster.local:4180/oauth2/auth?relay=true
+    nginx.ingress.kubernetes.io/auth-url: http://sidegate.grafana.svc.cluster.local:4180/oauth2/auth?relay=true&host=$host
     nginx.ingress.kubernetes.io/auth-signin: https://dash.example.com/oauth2/start
     # Each replaces the client's header, and one that the verdict lacks is removed.
+    # Add any header that you rename in [upstream.headers].
     nginx.ingress.kubernetes.io/auth-response-headers: >-
-      X-WEBAUTH-USER,X-WEBAUTH-LOGIN,X-WEBAUTH-EMAIL,X-WEBAUTH-NAME,X-WEBAUTH-GROUPS,X-WEBAUTH-ROLE,X-WEBAUTH-ORG-ROLE,X-Grafana-Org-Id,Cookie,Authorization
+      X-WEBAUTH-USER,X-WEBAUTH-LOGIN,X-WEBAUTH-EMAIL,X-WEBAUTH-NAME,X-WEBAUTH-GROUPS,X-WEBAUTH-ROLE,X-WEBAUTH-ORG-ROLE,X-Grafana-Org-Id,Cookie,Authorization,
+      X-Auth-Request-User,X-Auth-Request-Email,X-Auth-Request-Groups,X-Auth-Request-Preferred-Username,
+      X-Auth-Request-Access-Token,X-Forwarded-User,X-Forwarded-Email,X-Forwarded-Groups,X-Forwarded-Preferred-Username,X-Forwarded-Access-Token,
+      X-HTTP-Method-Override,X-HTTP-Method,X-Method-Override,X-Original-URL,X-Rewrite-URL
     nginx.ingress.kubernetes.io/auth-always-set-cookie: "true"
     nginx.ingress.kubernetes.io/proxy-buffer-size: 16k
+    nginx.ingress.kubernetes.io/proxy-busy-buffers-size: 32k
 spec:
   ingressClassName: nginx
   tls:
@@ -30,6 +35,7 @@ metadata:
   name: sidegate
   annotations:
     nginx.ingress.kubernetes.io/proxy-buffer-size: 16k
+    nginx.ingress.kubernetes.io/proxy-busy-buffers-size: 32k
 spec:
   ingressClassName: nginx
   rules:

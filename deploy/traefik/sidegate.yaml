@@ -20,7 +20,10 @@ http:
         address: http://127.0.0.1:4180/oauth2/forward?relay=true
         trustForwardHeader: false
         # The client's headers of these names are removed, and the verdict's take their place.
-        authResponseHeadersRegex: (?i)^(x.webauth.|x.auth.request.|x.grafana.org.id$|cookie$|authorization$)
+        # A header renamed in [upstream.headers] must match too.
+        authResponseHeadersRegex: "(?i)^(x.webauth.|x.auth.request.|x.grafana.org.id$|cookie$|authorization$\
+          |x.forwarded.(user|email|groups|preferred.username|access.token)$\
+          |x.http.method|x.method.override$|x.(original|rewrite).url$)"
         addAuthCookiesToResponse: [sidegate_session, __Host-sidegate_session]
 
   services:

@@ -199,3 +199,29 @@ async fn on_request_a_verdict_holds_the_credentials_that_the_app_may_see() {
             .all(|name| removed.split(',').any(|listed| listed == *name))
     );
 }
+
+#[tokio::test]
+async fn a_check_must_have_the_secret_and_agree_with_the_host_that_routed_it() {
+    let world = behind_gateway(
+        "forward_auth = { original_request = 'x-original-url', secret = 's3cret' }
+        rules = [{ host = 'status.test', public = true }]",
+    );
+    let sidegate = world.launch.serve();
+    let original = [("x-original-url", "http://status.test:8080/x"), ("x-original-method", "GET")];
+    for (query, status) in [
+        ("secret=s3cret&host=status.test", 200),
+        ("secret=s3cret&host=dash.test", 403),
+        ("secret=s3cret", 403),
+        ("secret=guess&host=status.test", 403),
+    ] {
+        world
+            .launch
+            .browser()
+            .call("GET", &format!("/oauth2/auth?{query}"))
+            .headers(&original)
+            .send()
+            .await
+            .expect(status);
+    }
+    assert!(!sidegate.log().contains("s3cret"));
+}

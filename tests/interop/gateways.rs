@@ -117,6 +117,10 @@ impl Gateway {
             "x_webauth_user",
             "x-webauth-groups",
             "x-auth-request-user",
+            "x-auth-request-access-token",
+            "x-forwarded-user",
+            "x-http-method-override",
+            "x-rewrite-url",
         ]
         .map(|name| (name, "forged"));
         for (caller, path, user) in
@@ -131,6 +135,8 @@ impl Gateway {
                 "{seen:?}"
             );
         }
+        browser.call("GET", "/x").header("connection", "x-webauth-role").send().await.expect(200);
+        assert_eq!(app.only().header("x-webauth-role").unwrap(), "Viewer");
         let lies = [
             ("x-forwarded-uri", "/open"),
             ("x-original-url", "http://a/open"),

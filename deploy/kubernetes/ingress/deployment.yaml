@@ -13,5 +13,5 @@ spec:
         - name: grafana
           env:
             - {name: GF_SERVER_HTTP_ADDR, value: 0.0.0.0}
-            # sidegate's sync, and your ingress controller's pods.
+            # sidegate's sync, and INGRESS_CIDR, which apply.sh fills in.
             - {name: GF_AUTH_PROXY_WHITELIST, value: "127.0.0.1/32, 10.0.0.0/8"}

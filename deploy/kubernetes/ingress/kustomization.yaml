@@ -6,8 +6,13 @@ resources: [../base, ../../ingress-nginx, service.yaml]
 patches:
   - path: deployment.yaml
   - target: {kind: Ingress, name: app}
-    # apply.sh puts the secret name in place of the first. Until then Grafana lets nobody in.
+    # apply.sh puts the secret name in place of X-Secret-User-Header. Until then nobody gets in.
     patch: |
       - op: replace
+        path: /metadata/annotations/nginx.ingress.kubernetes.io~1auth-url
+        value: http://sidegate.grafana.svc.cluster.local:4180/oauth2/auth?relay=true&host=$host&secret=X-Secret-User-Header
+      - op: replace
         path: /metadata/annotations/nginx.ingress.kubernetes.io~1auth-response-headers
-        value: X-Secret-User-Header,X-WEBAUTH-LOGIN,X-WEBAUTH-EMAIL,X-WEBAUTH-NAME,X-Grafana-Org-Id,Cookie,Authorization
+        value: >-
+          X-Secret-User-Header,X-WEBAUTH-USER,X-WEBAUTH-LOGIN,X-WEBAUTH-EMAIL,X-WEBAUTH-NAME,X-WEBAUTH-GROUPS,X-WEBAUTH-ROLE,
+          X-Grafana-Org-Id,Cookie,Authorization,X-HTTP-Method-Override

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
+use sidegate_core::Secret;
 use sidegate_net::forwarded::TrustedProxies;
 use sidegate_net::hosts::{HostPattern, is_loopback};
 use sidegate_net::listener::Limits;
@@ -59,6 +60,8 @@ pub struct Log {
 pub struct ForwardAuth {
     pub enabled: bool,
     pub original_request: HeaderFamily,
+    /// What a check's URL must carry, where an address doesn't prove who is asking.
+    pub secret: Option<Secret>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -174,6 +177,7 @@ pub fn forward_auth(section: &Section, server: &Server, has_upstream: bool) -> F
     }
     ForwardAuth {
         enabled,
+        secret: section.secret("secret"),
         original_request: section
             .choice("original_request", &families)
             .unwrap_or(HeaderFamily::XForwarded),

@@ -5,7 +5,9 @@ use http::uri::PathAndQuery;
 use http::{Method, StatusCode};
 use sidegate_auth::Caller;
 use sidegate_core::mapping::email_in_domains;
+use sidegate_core::secret::digest;
 use sidegate_core::{Denial, Reason};
+use sidegate_net::hosts::split_authority;
 use sidegate_net::path::{Readings, beneath};
 use sidegate_net::{headers, query};
 
@@ -129,6 +131,13 @@ pub fn describe_original(app: &App, asked: &mut Asked, headers: &HeaderMap) -> R
     if !asked.from_trusted_proxy {
         return Err(unknown(format!("{} is not in [server] trusted_proxies", asked.peer.ip)));
     }
+    let parameters = asked.gateway.as_ref().map_or("", Gateway::query);
+    if let Some(secret) = &settings.secret
+        && query::get(parameters, "secret")
+            .is_none_or(|sent| digest(&[&sent]) != digest(&[secret.expose()]))
+    {
+        return Err(unknown("the check's URL must have ?secret= with [forward_auth] secret"));
+    }
     // Truncated at a `#`, the path would not be the one that the app gets.
     let parse_target = |text: &str| {
         PathAndQuery::try_from(text).ok().filter(|_| text.starts_with('/') && !text.contains('#'))
@@ -164,10 +173,27 @@ pub fn describe_original(app: &App, asked: &mut Asked, headers: &HeaderMap) -> R
         ))
     })?;
     (asked.host, asked.target, asked.method) = (Some(host), target, method);
+    if settings.original_request == HeaderFamily::XOriginalUrl {
+        check_routed_host(app, asked)?;
+    }
     // A gateway behind a load balancer sees http where the browser saw https.
     asked.https =
         app.config.server.root_url.scheme() == "https" || matches!(scheme, Some("https" | "wss"));
     Ok(())
+}
+
+/// ingress-nginx builds the URL from the Host header, but routes by an absolute target if there is one.
+fn check_routed_host(app: &App, asked: &Asked) -> Result<(), Denial> {
+    let named = split_authority(asked.authority()).map(|(host, _)| host).unwrap_or_default();
+    let parameters = query::pairs(asked.gateway.as_ref().map_or("", Gateway::query));
+    let mut routed = parameters.filter(|(key, _)| key == "host").peekable();
+    if routed.peek().is_none() && app.config.rules.depend_on_host() {
+        return Err(unknown("rules go by host, so the check's URL must have host=$host"));
+    }
+    match routed.all(|(_, host)| host.eq_ignore_ascii_case(named)) {
+        true => Ok(()),
+        false => Err(unknown("its Host header is not the host that the gateway routed it by")),
+    }
 }
 
 pub fn allow(app: &App, asked: &Asked, permit: &Permit, request: &HeaderMap) -> Reply {
