@@ -8,7 +8,8 @@ use sidegate_testkit::process::Launch;
 use crate::world::*;
 
 fn files(folder: &str, extension: &str) -> Vec<(PathBuf, String)> {
-    let paths = std::fs::read_dir(Path::new(ROOT).join(folder)).unwrap().map(|entry| entry.unwrap().path());
+    let paths =
+        std::fs::read_dir(Path::new(ROOT).join(folder)).unwrap().map(|entry| entry.unwrap().path());
     let paths = paths.filter(|path| path.extension().is_some_and(|own| own == extension));
     paths.map(|path| (path.clone(), std::fs::read_to_string(path).unwrap())).collect()
 }
@@ -43,7 +44,9 @@ fn every_config_in_the_docs_loads() {
     let mut count = 0;
     for (path, text) in pages() {
         let base = if path.ends_with("providers.md") { &without_provider } else { &world.launch };
-        count += between(&text, "```toml\n", "```").map(|config| assert_loads(base.clone(), config)).count();
+        count += between(&text, "```toml\n", "```")
+            .map(|config| assert_loads(base.clone(), config))
+            .count();
     }
     assert!(count > 20);
     let example = std::fs::read_to_string(format!("{ROOT}/config.example.toml")).unwrap();
@@ -57,10 +60,20 @@ fn every_link_leads_somewhere() {
             let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
             let target = if file.is_empty() { page.clone() } else { page.with_file_name(file) };
             let has_heading = || {
-                let slug = |heading: &str| heading.to_lowercase().replace(' ', "-").replace(|c: char| !c.is_alphanumeric() && c != '-', "");
-                between(&std::fs::read_to_string(&target).unwrap(), "\n## ", "\n").any(|heading| slug(heading) == anchor)
+                let slug = |heading: &str| {
+                    heading
+                        .to_lowercase()
+                        .replace(' ', "-")
+                        .replace(|c: char| !c.is_alphanumeric() && c != '-', "")
+                };
+                between(&std::fs::read_to_string(&target).unwrap(), "\n## ", "\n")
+                    .any(|heading| slug(heading) == anchor)
             };
-            assert!(target.exists() && (anchor.is_empty() || has_heading()), "{}: {link}", page.display());
+            assert!(
+                target.exists() && (anchor.is_empty() || has_heading()),
+                "{}: {link}",
+                page.display()
+            );
         }
     }
 }
@@ -85,8 +98,15 @@ async fn every_metric_is_documented_with_its_labels() {
     world.sign_in().await.get("/api/datasources/proxy/uid/ds/x").await.expect(200);
     let page = std::fs::read_to_string(format!("{ROOT}/docs/operation.md")).unwrap();
     let metrics = world.launch.ops().get("/metrics").await.expect(200).text;
-    for line in metrics.lines().filter(|line| line.starts_with("sidegate_") && !line.contains("_bucket")) {
-        let name = line.split(['{', ' ']).next().unwrap().trim_end_matches("_sum").trim_end_matches("_count");
+    for line in
+        metrics.lines().filter(|line| line.starts_with("sidegate_") && !line.contains("_bucket"))
+    {
+        let name = line
+            .split(['{', ' '])
+            .next()
+            .unwrap()
+            .trim_end_matches("_sum")
+            .trim_end_matches("_count");
         let row = page.lines().find(|row| row.contains(&format!("`{name}`"))).expect(name);
         for (label, _) in line.split(['{', ',']).filter_map(|pair| pair.split_once('=')) {
             assert!(row.contains(&format!("`{label}`")), "{name} {label}");

@@ -23,5 +23,6 @@ mod refresh;
 mod rules;
 mod saved_settings;
 mod sessions;
+mod stored;
 mod users;
 mod world;

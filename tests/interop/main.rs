@@ -9,6 +9,8 @@ mod keycloak;
 mod programs;
 mod replicas;
 mod sdk;
+#[path = "../e2e/stored.rs"]
+mod stored;
 #[expect(dead_code, reason = "some of it serves only the other test binary")]
 #[path = "../e2e/world.rs"]
 mod world;

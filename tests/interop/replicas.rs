@@ -6,6 +6,7 @@ use sidegate_testkit::server::free_port;
 use sidegate_testkit::{eventually, redis, store_contract};
 
 use crate::programs::*;
+use crate::stored::{Stored, fixture};
 use crate::world::*;
 
 fn with_redis(more: &str) -> (World, Process, u16) {
@@ -203,4 +204,24 @@ async fn sentinel_leads_to_the_new_primary() {
     browser.get("/logout").await.expect(302);
     world.app.take();
     world.assert_signed_out(&copy).await;
+}
+
+#[tokio::test]
+async fn a_version_1_redis_store_opens_whole() {
+    let port = free_port();
+    let stored = Stored::new(&format!("store.redis_url = '{}'", redis::url(port)));
+    let launch = &stored.world.launch;
+    let _redis = redis::start(&launch.dir, port, "maxmemory 64mb\nmaxmemory-policy allkeys-lru");
+    let keys: serde_json::Value = serde_json::from_slice(&fixture("redis.json")).unwrap();
+    for (key, value) in keys.as_object().unwrap() {
+        let (command, items) =
+            value.as_array().map_or(("SET", std::slice::from_ref(value)), |list| ("RPUSH", list));
+        redis::send(
+            port,
+            [command, key].into_iter().chain(items.iter().map(|item| item.as_str().unwrap())),
+        );
+    }
+    let _sidegate = ready(launch).await;
+    stored.assert_whole("redis").await;
+    assert!(launch.run(&["check", "--online"]).stdout.contains("noeviction"));
 }

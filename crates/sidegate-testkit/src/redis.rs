@@ -46,10 +46,11 @@ fn run(dir: &Path, port: u16, settings: &str, flags: &[&str]) -> Process {
 }
 
 pub fn ask(port: u16, command: &str) -> String {
+    send(port, command.split(' '))
+}
+
+pub fn send<'a>(port: u16, words: impl Iterator<Item = &'a str>) -> String {
     let mut cli = Command::new("redis-cli");
-    Output::of(
-        cli.env("REDISCLI_AUTH", PASSWORD).args(["-p", &port.to_string()]).args(command.split(' ')),
-        "",
-    )
-    .ok()
+    Output::of(cli.env("REDISCLI_AUTH", PASSWORD).args(["-p", &port.to_string()]).args(words), "")
+        .ok()
 }
