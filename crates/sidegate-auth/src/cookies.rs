@@ -39,10 +39,6 @@ impl Cookies {
         Self { session, login_prefix, secure, same_site, domain, path: path.to_owned() }
     }
 
-    pub fn session_name(&self) -> &str {
-        &self.session
-    }
-
     /// Also true of the names from before a change of scheme, domain or path.
     pub fn is_ours(&self, name: &[u8]) -> bool {
         fn bare(name: &[u8]) -> &[u8] {

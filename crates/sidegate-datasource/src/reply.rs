@@ -49,7 +49,9 @@ impl Redactor {
     /// Escapes nest: a URL in a URL, in JSON, in a page.
     fn finds(&self, data: &[u8], tokens: &[&str]) -> bool {
         let holds = |data: &[u8]| {
-            self.with(tokens).any(|secret| memmem::find(data, secret.as_bytes()).is_some())
+            self.with(tokens).any(|secret| {
+                secret.len() <= data.len() && memmem::find(data, secret.as_bytes()).is_some()
+            })
         };
         if holds(data) {
             return true;

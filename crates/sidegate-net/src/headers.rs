@@ -84,7 +84,12 @@ pub fn overrides_request(name: &HeaderName) -> bool {
 
 /// Removes the headers that concern one connection only, and those that `Connection` names.
 pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
-    if !headers.keys().any(is_hop_by_hop) {
+    // Usually there is at most `Connection: keep-alive`.
+    let is_plain = |(name, value): (&HeaderName, &HeaderValue)| {
+        !is_hop_by_hop(name) || name == header::CONNECTION && value == "keep-alive"
+    };
+    if headers.iter().all(is_plain) {
+        headers.remove(header::CONNECTION);
         return;
     }
     if headers.remove(header::TRANSFER_ENCODING).is_some() {

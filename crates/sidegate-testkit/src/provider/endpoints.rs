@@ -58,6 +58,7 @@ impl State {
         let mut document = json!({
             "issuer": self.issuer, "authorization_endpoint": at("authorize"), "token_endpoint": at("token"),
             "userinfo_endpoint": at("userinfo"), "jwks_uri": at("keys"), "revocation_endpoint": at("revoke"),
+            "id_token_signing_alg_values_supported": ["ES256", "RS256"],
         });
         merge(&mut document, &self.discovery_patch);
         server::json(200, document)

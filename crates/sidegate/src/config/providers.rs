@@ -1,22 +1,24 @@
 //! `[auth.NAME]`: the OAuth providers.
 
+mod client_auth;
+mod enforceable;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use serde_json::Value as Json;
-use sidegate_auth::provider::{
-    AuthStyle, Authority, ClientAuth, EntraSettings, ProviderSettings, SigningKey,
-};
+use sidegate_auth::provider::{AuthStyle, Authority, EntraSettings, ProviderSettings};
+use sidegate_core::OrgId;
 use sidegate_core::mapping::{Dialect, Mapping, Site};
-use sidegate_core::{OrgId, Secret};
 use sidegate_net::hosts::is_loopback;
 use sidegate_net::query;
 use url::Url;
 
+use self::client_auth::client_auth;
+use self::enforceable::check_enforceable;
 use super::mapping::{self, expression};
 use super::node::Node;
 use super::section::{Reader, Section, env_name};
-use super::typed::parse_url;
 use super::{Context, Sources};
 use crate::saved::Saved;
 
@@ -266,53 +268,6 @@ fn redirect_url(section: &Section, id: &str, root: &Url) -> Option<Url> {
     chosen.or(own.into_iter().next())
 }
 
-fn client_auth(section: &Section) -> ClientAuth {
-    const KEY: &str = "client_authentication";
-    let secret = section.secret("client_secret");
-    let (key_pem, key_id) = (section.file("private_key_file"), section.line("private_key_id"));
-    let token_file = section.path("workload_identity_token_file");
-    // Grafana's name for it; with workload identity the platform chooses the audience.
-    if section.text("federated_credential_audience").is_some() {
-        section.warn(
-            "federated_credential_audience",
-            "the audience is whatever the token file's own token names",
-        );
-    }
-    let implied = match (&key_pem, &token_file) {
-        (Some(_), _) => "private_key_jwt",
-        (_, Some(_)) if secret.is_none() => "workload_identity",
-        _ => "client_secret_post",
-    };
-    let method = section.text(KEY).unwrap_or(implied.into());
-    if method == "client_secret_post" && secret.is_none() && !section.has_failed("client_secret") {
-        section.warn(
-            "client_secret",
-            "there is none; for a public client set client_authentication = \"none\"",
-        );
-    }
-    let chosen = match method.to_ascii_lowercase().as_str() {
-        "client_secret_post" => Some(secret.map_or(ClientAuth::None, ClientAuth::Secret)),
-        "none" => Some(ClientAuth::None),
-        "private_key_jwt" => section.required("private_key_file", key_pem).and_then(|pem| {
-            let key = SigningKey::from_pem(&Secret::new(pem), key_id);
-            key.inspect_err(|problem| section.error("private_key_file", problem))
-                .ok()
-                .map(ClientAuth::PrivateKeyJwt)
-        }),
-        "workload_identity" => {
-            let file = token_file.or_else(|| {
-                section.reader.sources.env.get("AZURE_FEDERATED_TOKEN_FILE").map(Into::into)
-            });
-            section.required("workload_identity_token_file", file).map(ClientAuth::WorkloadIdentity)
-        }
-        _ => {
-            section.error(KEY, format!("{method:?} is not supported; use client_secret_post, private_key_jwt, workload_identity or none"));
-            None
-        }
-    };
-    chosen.unwrap_or(ClientAuth::None)
-}
-
 fn auth_url_params(section: &Section, generic: bool) -> Vec<(String, String)> {
     const KEY: &str = "auth_url_params";
     let mut params: Vec<(String, String)> = if section.is_table(KEY) {
@@ -397,92 +352,5 @@ fn choose_scopes(section: &Section, settings: &mut ProviderSettings, generic: bo
         && !settings.scopes.iter().any(|scope| scope == "offline_access")
     {
         settings.scopes.push("offline_access".into());
-    }
-}
-
-fn check_enforceable(section: &Section, settings: &ProviderSettings, context: &Context) {
-    let (mapping, generic) = (&settings.mapping, settings.mapping.dialect == Dialect::Generic);
-    let has_keys = settings.issuer_url.is_some() || settings.jwk_set_url.is_some();
-    let bearer = section.flag("allow_bearer_tokens", false);
-    let validates = section.optional_flag("validate_id_token");
-    let needs_keys = "this needs the provider's keys: set issuer_url or jwk_set_url";
-    let no_api = generic && settings.api_url.is_none();
-    for (broken, key, problem) in [
-        (validates == Some(true) && !has_keys, "validate_id_token", needs_keys),
-        (bearer && !has_keys, "allow_bearer_tokens", needs_keys),
-        (
-            bearer && generic && settings.issuer_url.is_none(),
-            "allow_bearer_tokens",
-            "this needs issuer_url, to tell this issuer's tokens from its neighbours'",
-        ),
-        (
-            bearer
-                && settings
-                    .entra
-                    .as_ref()
-                    .is_some_and(|entra| !entra.has_tenant_list && !entra.authority.pins_tenant()),
-            "allow_bearer_tokens",
-            "Microsoft's keys sign for every tenant, so this needs allowed_organizations, or the tenant's id in auth_url",
-        ),
-        (
-            bearer && settings.entra.as_ref().is_some_and(|entra| entra.force_use_graph_api),
-            "allow_bearer_tokens",
-            "Graph takes no token that was issued for sidegate, so this can't go with force_use_graph_api",
-        ),
-        (
-            bearer && settings.bearer_audience.is_empty(),
-            "bearer_audience",
-            "allow_bearer_tokens needs the audience that tokens must name",
-        ),
-        (
-            !bearer && !settings.bearer_audience.is_empty(),
-            "bearer_audience",
-            "this needs allow_bearer_tokens = true",
-        ),
-        (
-            no_api && !mapping.allowed_organizations.is_empty(),
-            "allowed_organizations",
-            "this is checked at api_url + /orgs, so it needs api_url",
-        ),
-        (
-            no_api && !mapping.team_ids.is_empty() && settings.teams_url.is_none(),
-            "team_ids",
-            "this needs teams_url or api_url",
-        ),
-        (
-            !mapping.team_ids.is_empty()
-                && settings.teams_url.is_some()
-                && settings.team_ids_attribute_path.is_none(),
-            "team_ids_attribute_path",
-            "teams_url needs this",
-        ),
-        (
-            !settings.allow_sign_up && !context.durable_store,
-            "allow_sign_up",
-            "nobody can be known to a \":memory:\" store; use a file or Redis",
-        ),
-        (
-            !settings.use_pkce && matches!(settings.client_auth, ClientAuth::None),
-            "use_pkce",
-            "a client without a secret needs PKCE",
-        ),
-    ] {
-        if broken {
-            section.error(key, problem);
-        }
-    }
-    if validates == Some(false) && has_keys {
-        section.warn(
-            "validate_id_token",
-            "signatures are checked all the same, since the provider's keys are known",
-        );
-    }
-    if settings
-        .issuer_url
-        .as_deref()
-        .and_then(|issuer| parse_url(issuer).ok())
-        .is_some_and(|url| url.path().contains("/.well-known/"))
-    {
-        section.error("issuer_url", "leave off /.well-known/openid-configuration");
     }
 }
