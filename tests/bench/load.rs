@@ -24,7 +24,9 @@ function request()
   return requests[at]
 end
 function done(run, latency)
-  print("result", run.requests, run.duration, latency:percentile(99), run.errors.status)
+  local failed = 0
+  for _, count in pairs(run.errors) do failed = failed + count end
+  print("result", run.requests, run.duration, latency:percentile(99), failed)
 end"#;
 
 pub struct Case {

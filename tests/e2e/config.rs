@@ -48,6 +48,10 @@ fn what_cannot_be_enforced_stops_start_up() {
         ("rules = [{ path = '/a', role = '' }]", "this is empty"),
         ("rules = [{ path = '/a', host = '', public = true }]", "this is empty"),
         (&local_user("admin", "Viewer"), "reserved_logins"),
+        (
+            "auth.generic_oauth = { login_prompt = 'login', auth_url_params = 'prompt=none' }",
+            "sent twice",
+        ),
         ("auth.okta.enabled = true", "needs type"),
         ("auth.generic_oauth.issuer_url = ''", "or issuer_url"),
         ("auth.generic_oauth.allowed_domains = '[example.com]'", "JSON array"),

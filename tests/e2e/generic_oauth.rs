@@ -287,3 +287,16 @@ async fn calls_to_the_provider_go_through_https_proxy_unless_no_proxy_says() {
     assert_eq!(sign_in(&direct.with_env("NO_PROXY", ".localhost")).await, 502);
     assert!(received.try_recv().is_err());
 }
+
+#[tokio::test]
+async fn a_code_that_may_be_spent_is_not_sent_again_in_the_other_style() {
+    for (status, refusal) in [(400, 400), (500, 502)] {
+        let world = plain("");
+        let _sidegate = world.launch.serve();
+        world.provider.can("/token", move || {
+            sidegate_testkit::server::json(status, json!({"error": "invalid_grant"}))
+        });
+        world.assert_refused(refusal, "").await;
+        assert_eq!(world.provider.requests_to("/token").len(), 1);
+    }
+}

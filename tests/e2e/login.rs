@@ -275,6 +275,8 @@ async fn several_providers_are_offered_and_cannot_be_mixed_up() {
     assert!(world.provider.requests_to("/token").is_empty());
     browser.visit("/login/partner").await.expect(200);
     assert_eq!(world.app.only().header("x-webauth-user").unwrap(), "guest");
+    let shared = world.launch.with("auth.generic_oauth.redirect_url = 'oauth2/callback'");
+    shared.run(&["check"]).saying(2, "another provider has its redirect_url");
 }
 
 #[tokio::test]

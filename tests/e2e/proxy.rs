@@ -329,6 +329,7 @@ async fn malformed_and_echoing_requests_are_refused() {
             "{start}"
         );
     }
+    assert!(browser.call("TRACE", "/x").send().await.header("allow").is_some());
     world.app.assert_untouched();
     // After an upgrade to HTTP/2, further requests would pass unchecked.
     browser

@@ -30,6 +30,7 @@ async fn sign_in(run: &Run, blank: &Browser, account: usize) -> Option<Browser> 
 /// Even numbers keep one session throughout. Odd ones sign out, and go on trying the old cookies.
 pub async fn person(run: &Run, n: usize) {
     let (blank, login) = (run.replicas[0].browser(), format!("person{n}"));
+    let excuse = if n.is_multiple_of(2) { &run.upstream_outages } else { &run.outages };
     let mut ended = Vec::<Browser>::new();
     while !run.over.get() {
         let Some(browser) = sign_in(run, &blank, n).await else {
@@ -39,7 +40,10 @@ pub async fn person(run: &Run, n: usize) {
         for turn in (0..).take_while(|turn| !run.over.get() && (n.is_multiple_of(2) || *turn < 100))
         {
             let panel = || {
-                run.send(browser.call("GET", &run.url("/panel")).header("x-webauth-user", "admin"))
+                run.send_despite(
+                    browser.call("GET", &run.url("/panel")).header("x-webauth-user", "admin"),
+                    excuse,
+                )
             };
             let (first, second) = tokio::join!(panel(), panel());
             first.into_iter().chain(second).for_each(|answer| assert_seen_as(answer, &login));

@@ -74,10 +74,12 @@ impl Site {
     pub async fn one_round(&mut self, run: &Run) {
         self.rotate_secret(run).await;
         self.restart_replica(run).await;
+        run.upstream_outages.set(run.upstream_outages.get() + 1);
         outage(run, async {
             self.app.server.stop();
             pause(OUTAGE_MILLIS).await;
             self.app.server.resume();
+            run.upstream_outages.set(run.upstream_outages.get() + 1);
         })
         .await;
         outage(run, async {
@@ -116,13 +118,21 @@ impl Site {
         }
     }
 
-    /// Requests are still in flight when it is told to stop.
+    /// One request is held open across the signal, and must still be answered.
     async fn restart_replica(&mut self, run: &Run) {
-        run.in_service[1].set(false);
-        pause(5).await;
-        self.replicas[1].signal("TERM");
-        eventually("it drains", LIMIT, async || self.replicas[1].wait(Duration::ZERO).is_some())
-            .await;
+        let held = self.launches[1].browser().call("GET", "/held").basic(ADMIN, ADMIN).send();
+        let stop = async {
+            pause(300).await;
+            run.in_service[1].set(false);
+            pause(5).await;
+            self.replicas[1].signal("TERM");
+            pause(500).await;
+            self.app.shared.release.notify_one();
+        };
+        tokio::join!(held, stop).0.saying(200, "released");
+        let exited =
+            async || self.replicas[1].wait(Duration::ZERO).is_some_and(|status| status.success());
+        eventually("it drains and exits cleanly", LIMIT, exited).await;
         self.replicas[1] = serve(&self.launches[1]).await;
         run.in_service[1].set(true);
         run.count("drains");

@@ -16,15 +16,17 @@ use self::faults::Site;
 
 const DEFAULT_SECONDS: u64 = 180;
 /// How much a replica's memory may grow between the end of the first round of faults and the last.
-const MAX_GROWTH_KB: u64 = 8 << 10;
+const MAX_GROWTH_KB: u64 = 4 << 10;
 
 /// What the actors and the faults share. Everything runs on one thread.
 pub struct Run {
     pub replicas: [Launch; 2],
     /// As a load balancer would know it.
     pub in_service: [Cell<bool>; 2],
-    /// Odd while something that sidegate needs is down. Only then may a request fail.
+    /// Odd while anything that sidegate needs is down. Only then may a request fail.
     pub outages: Cell<u64>,
+    /// The same for the upstream alone. Nothing else may fail a warm session's request.
+    pub upstream_outages: Cell<u64>,
     pub over: Cell<bool>,
     turn: Cell<usize>,
     counts: RefCell<BTreeMap<&'static str, u64>>,
@@ -44,13 +46,17 @@ impl Run {
 
     /// The answer, or `None` if an outage excuses its failure.
     pub async fn send(&self, call: Call) -> Option<Answer> {
-        let before = self.outages.get();
+        self.send_despite(call, &self.outages).await
+    }
+
+    pub async fn send_despite(&self, call: Call, outages: &Cell<u64>) -> Option<Answer> {
+        let before = outages.get();
         self.count("requests");
         match call.try_send().await {
             Ok(answer) if answer.status < 500 => Some(answer),
             failure => {
-                let excused = before % 2 == 1 || self.outages.get() != before;
-                assert!(excused, "a request failed while everything was up: {failure:?}");
+                let excused = before % 2 == 1 || outages.get() != before;
+                assert!(excused, "a request failed without an excuse: {failure:?}");
                 self.count("requests that failed during an outage");
                 None
             }
@@ -73,6 +79,7 @@ async fn main() {
         replicas: site.launches.clone(),
         in_service: [true, true].map(Cell::new),
         outages: Cell::default(),
+        upstream_outages: Cell::default(),
         over: Cell::default(),
         turn: Cell::default(),
         counts: RefCell::default(),

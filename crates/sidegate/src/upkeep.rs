@@ -41,6 +41,9 @@ async fn reload_on_change(gate: Arc<Gate>, mut hangups: Signal) {
         }
         tried = Arc::new(tried.reopened());
         // A new app starts with cold caches, which would end the grace that warm sessions have.
+        if store_is_down_and_stays(&gate, &tried) {
+            tracing::warn!("the reload waits until the store is back");
+        }
         while store_is_down_and_stays(&gate, &tried) {
             sleep(FILE_INTERVAL).await;
             tried = Arc::new(tried.reopened());

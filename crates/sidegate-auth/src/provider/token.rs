@@ -99,15 +99,13 @@ impl Provider {
         }
         let detected = |style| move |_: &TokenReply| _ = self.detected_style.set(style);
         let first = match self.request_token(url, grant, AuthStyle::InHeader).await {
-            Err(error) if may_be_the_style(&error, grant) => error,
+            Err(error) if may_be_the_style(&error) => error,
             outcome => return outcome.inspect(detected(AuthStyle::InHeader)),
         };
         let second = self.request_token(url, grant, AuthStyle::InParams).await;
         // The first try may have used the code up, and then only its error says why.
-        let used_up = |error: &TokenError| {
-            matches!(grant, Grant::Code { .. })
-                && (error.is_invalid_grant() || first.is_invalid_grant())
-        };
+        let used_up =
+            |error: &TokenError| matches!(grant, Grant::Code { .. }) && error.is_invalid_grant();
         match second {
             Err(error) if used_up(&error) => Err(first),
             outcome => outcome.inspect(detected(AuthStyle::InParams)),
@@ -234,13 +232,12 @@ impl Provider {
     }
 }
 
-/// A code is tried again after any answer. A refresh token must not be, if it may have been spent.
-fn may_be_the_style(error: &TokenError, grant: Grant) -> bool {
-    match (error, grant) {
-        (TokenError::Unreachable(_), _) => false,
-        (_, Grant::Code { .. }) => true,
-        (TokenError::Status(status), _) => matches!(status.as_u16(), 400 | 401 | 403),
-        (TokenError::Rejected { .. }, _) => !error.is_invalid_grant(),
+/// A code or refresh token must not be sent again if it may have been spent.
+fn may_be_the_style(error: &TokenError) -> bool {
+    match error {
+        TokenError::Unreachable(_) => false,
+        TokenError::Status(status) => matches!(status.as_u16(), 400 | 401 | 403),
+        TokenError::Rejected { .. } => !error.is_invalid_grant(),
     }
 }
 

@@ -160,13 +160,15 @@ pub fn read(auth: &Section, context: &Context, saved: Option<&Saved>) -> Vec<Pro
         ProviderEntry { id, settings: settings.map(Arc::new), mapping, values: section.values() }
     };
     let entries: Vec<_> = provider_ids(auth).into_iter().map(read_one).collect();
-    if entries
-        .iter()
-        .filter_map(|entry| entry.settings.as_ref())
-        .filter(|settings| settings.auto_login)
-        .count()
-        > 1
-    {
+    let enabled = || entries.iter().filter_map(|entry| entry.settings.as_ref());
+    let mut callbacks = BTreeSet::new();
+    if let Some(second) = enabled().find(|settings| !callbacks.insert(&settings.redirect_url)) {
+        auth.error(
+            &second.id,
+            "another provider has its redirect_url, and one could then pose as the other",
+        );
+    }
+    if enabled().filter(|settings| settings.auto_login).count() > 1 {
         auth.warn("auto_login", "several providers have it, so people get the sign-in page");
     }
     entries
@@ -288,7 +290,7 @@ fn auth_url_params(section: &Section, generic: bool) -> Vec<(String, String)> {
                         .map(|(name, value)| (name.into(), value.into()))
                         .collect())
                 }
-                Err(_) => Err("expected a table, or text like audience=api&max_age=300"),
+                Err(_) => Err("expected a table, or text like audience=api&hd=example.com"),
             }
         });
         pairs.unwrap_or_default()
@@ -310,6 +312,13 @@ fn auth_url_params(section: &Section, generic: bool) -> Vec<(String, String)> {
             .flatten()
             .map(|hint| ("domain_hint".into(), hint)),
     );
+    let mut names = BTreeSet::new();
+    // RFC 8707 lets `resource` repeat.
+    if let Some((name, _)) =
+        params.iter().find(|(name, _)| !names.insert(name) && name != "resource")
+    {
+        section.error(KEY, format!("`{name}` would be sent twice"));
+    }
     params
 }
 

@@ -54,6 +54,10 @@ pub fn answer(
         StatusCode::TOO_MANY_REQUESTS => {
             headers.insert(header::RETRY_AFTER, WINDOW.as_secs().into())
         }
+        StatusCode::METHOD_NOT_ALLOWED => headers.insert(
+            header::ALLOW,
+            HeaderValue::from_static("GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS"),
+        ),
         StatusCode::SERVICE_UNAVAILABLE => headers.insert(header::RETRY_AFTER, 5.into()),
         _ => None,
     };
