@@ -20,7 +20,7 @@ const X_ID_TOKEN: HeaderName = HeaderName::from_static("x-id-token");
 
 /// An authorised request, already without identity headers and unwanted cookies.
 pub struct Call<'a> {
-    pub outbound: Outbound,
+    pub outbound: Outbound<'a>,
     pub route: &'a Route,
     /// As given to [`DataSource::route`].
     pub rest: &'a str,
@@ -30,7 +30,7 @@ pub struct Call<'a> {
 
 impl DataSource {
     pub async fn relay(&self, call: Call<'_>) -> Result<(Response<Body>, Option<Tunnel>), Denial> {
-        let Call { mut outbound, route, rest, session, now } = call;
+        let Call { outbound, route, rest, session, now } = call;
         let destination = route.destination.as_ref().map_err(|unfilled| {
             Reason::NotConfigured
                 .because(format!("Data source {:?} is not ready: {unfilled}", self.spec.uid))
@@ -42,7 +42,7 @@ impl DataSource {
             None => None,
         };
 
-        let request = &mut outbound.request;
+        let request = &mut *outbound.request;
         let mut target = route.join(&destination.base_path, rest);
         append_query(&mut target, request.uri().query().unwrap_or_default(), destination);
         *request.uri_mut() = target

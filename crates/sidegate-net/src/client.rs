@@ -123,7 +123,7 @@ impl Client {
             .parse()
             .map_err(|_| SendError::Broken("the URL is not fit for a request".into()))?;
         let exchange = async {
-            let (head, body) = pool.send(request, timeout).await?.into_parts();
+            let (head, body) = pool.send(&mut request, timeout).await?.into_parts();
             match body.read(MAX_FETCH_BYTES).await {
                 Ok(body) => Ok(Response::from_parts(head, body)),
                 Err(ReadError::TooLarge(_)) => Err(SendError::TooLarge),

@@ -13,8 +13,8 @@ use crate::headers::{members, remove_hop_by_hop};
 use crate::{Body, Pool, SendError};
 
 /// A caller's request on its way out.
-pub struct Outbound {
-    pub request: Request<Body>,
+pub struct Outbound<'a> {
+    pub request: &'a mut Request<Body>,
     upgrade: Option<OnUpgrade>,
 }
 
@@ -28,10 +28,10 @@ pub fn wants_websocket(headers: &HeaderMap) -> bool {
     members(headers, header::UPGRADE).any(|protocol| protocol.eq_ignore_ascii_case("websocket"))
 }
 
-impl Outbound {
+impl<'a> Outbound<'a> {
     /// Drops what concerned the caller's connection. This comes before any header is added, so
     /// that a caller can't have ours removed by naming it in `Connection`.
-    pub fn new(mut request: Request<Body>) -> Self {
+    pub fn new(request: &'a mut Request<Body>) -> Self {
         // Only WebSockets: after an upgrade to h2c, further requests would pass unchecked.
         let upgrade = request.extensions_mut().remove::<OnUpgrade>();
         let upgrade = upgrade
@@ -46,7 +46,7 @@ impl Outbound {
     }
 
     pub async fn send(
-        mut self,
+        self,
         pool: &Arc<Pool>,
         timeout: Duration,
     ) -> Result<(Response<Body>, Option<Tunnel>), SendError> {

@@ -170,7 +170,7 @@ impl Call {
         if !browser.cookies().is_empty() {
             headers.append("cookie", browser.cookie_header().parse().unwrap());
         }
-        let reply = pool.send(self.request, Duration::from_secs(60)).await?;
+        let reply = pool.send(&mut self.request, Duration::from_secs(60)).await?;
         for line in reply.headers().get_all("set-cookie") {
             let cookie = cookie::Cookie::parse(line.to_str().unwrap()).unwrap();
             match cookie.max_age().is_some_and(|age| age.is_zero()) {

@@ -47,10 +47,10 @@ async fn road(
     app: &Arc<App>,
     asked: &mut Asked,
     notes: &mut Notes,
-    request: Request<Body>,
+    request: &mut Request<Body>,
 ) -> Result<Reply, Denial> {
     normalise::look_behind_gateway(app, asked, request.headers())?;
-    normalise::check_syntax(asked, &request)?;
+    normalise::check_syntax(asked, request)?;
     let (route, readings) = normalise::route(app, asked)?;
     notes.kind = route.kind();
 
@@ -70,21 +70,20 @@ async fn road(
 
     match route {
         Route::Upstream => relay::to_upstream(gate, app, asked, permit, request).await,
-        Route::DataSource(at) => {
-            Box::pin(relay::to_datasource(gate, app, asked, permit, at, request)).await
-        }
+        Route::DataSource(at) => relay::to_datasource(gate, app, asked, permit, at, request).await,
         Route::Verdict => Ok(verdict::allow(app, asked, &permit, request.headers())),
         Route::Own(endpoint) => {
-            Box::pin(endpoints::answer(gate, app, asked, permit, endpoint, request)).await
+            Box::pin(endpoints::answer(gate, app, asked, permit, endpoint, std::mem::take(request)))
+                .await
         }
     }
 }
 
 impl Handler for Gate {
-    async fn handle(&self, request: Request<Body>, peer: &Peer) -> Reply {
+    async fn handle(&self, mut request: Request<Body>, peer: &Peer) -> Reply {
         let (app, started, mut notes) = (self.app.load_full(), Instant::now(), Notes::default());
         let mut asked = Asked::new(&app, &request, peer, &self.request_ids);
-        let mut reply = match road(self, &app, &mut asked, &mut notes, request).await {
+        let mut reply = match road(self, &app, &mut asked, &mut notes, &mut request).await {
             Ok(reply) => reply,
             Err(denial) => refuse(self, &app, &asked, notes.caller.as_deref(), denial),
         };

@@ -56,9 +56,12 @@ impl Pool {
 
     /// Sends `request` as it is. `timeout` bounds the wait for the reply's head, and starts over
     /// whenever an upload moves, so that a long transfer is not a slow one.
+    ///
+    /// The request is taken from where it lies: passed by value, it would be copied into every
+    /// future on its way here, twice over.
     pub async fn send(
         self: &Arc<Self>,
-        request: Request<Body>,
+        request: &mut Request<Body>,
         timeout: Duration,
     ) -> Result<Response<Body>, SendError> {
         let progress = request.body().progress();
@@ -79,7 +82,7 @@ impl Pool {
 
     async fn exchange(
         self: &Arc<Self>,
-        mut request: Request<Body>,
+        request: &mut Request<Body>,
         now: Instant,
     ) -> Result<Response<Body>, SendError> {
         let mut warm = self.take_idle(now);
@@ -92,14 +95,14 @@ impl Pool {
             };
             // The server may close a warm connection just as it is used. The request then goes
             // again on a new one, if it never left or is safe to repeat.
-            let spare = if reused { repeatable(&request) } else { None };
-            match sender.try_send_request(request).await {
+            let spare = if reused { repeatable(request) } else { None };
+            match sender.try_send_request(std::mem::take(request)).await {
                 Ok(reply) => {
                     let lease = Lease { sender: Some(sender), pool: self.clone() };
                     return Ok(reply.map(|body| Body::reply(body, lease)));
                 }
                 Err(mut failure) => match failure.take_message().or(spare) {
-                    Some(again) if reused => request = again,
+                    Some(again) if reused => *request = again,
                     _ => return Err(SendError::Broken(crate::describe(&failure.into_error()))),
                 },
             }

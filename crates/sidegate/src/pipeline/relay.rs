@@ -24,14 +24,14 @@ pub async fn to_upstream(
     app: &App,
     asked: &Asked,
     permit: Permit<'_>,
-    request: Request<Body>,
+    request: &mut Request<Body>,
 ) -> Result<Reply, Denial> {
     let Some((pool, target)) = app.upstream.as_ref().zip(app.config.upstream.target.as_ref())
     else {
         return Err(Reason::NotFound.because("There is no upstream"));
     };
-    let handshake = tunnel::handshake(&request);
-    let mut outbound = Outbound::new(request);
+    let handshake = tunnel::handshake(request);
+    let outbound = Outbound::new(request);
     *outbound.request.uri_mut() = upstream_uri(app, asked, target)?;
     let headers = outbound.request.headers_mut();
     remove_claims(app, asked, headers, asked.from_trusted_proxy);
@@ -57,14 +57,14 @@ pub async fn to_datasource(
     asked: &Asked,
     permit: Permit<'_>,
     at: usize,
-    request: Request<Body>,
+    request: &mut Request<Body>,
 ) -> Result<Reply, Denial> {
     let source = &app.datasources.all[at];
     let route = permit
         .datasource_route()
         .ok_or_else(|| Reason::Forbidden.because("No route was authorised"))?;
-    let handshake = tunnel::handshake(&request);
-    let mut outbound = Outbound::new(request);
+    let handshake = tunnel::handshake(request);
+    let outbound = Outbound::new(request);
     let headers = outbound.request.headers_mut();
     let forwarded_for = forwarded_for(asked, headers);
     remove_claims(app, asked, headers, false);
