@@ -1,5 +1,8 @@
 //! Those who use the replicas. Each knows what it must be answered, and fails the run otherwise.
 
+use std::cell::RefCell;
+use std::collections::HashSet;
+
 use serde_json::json;
 use sidegate_core::secret::random_id;
 use sidegate_testkit::browser::{Answer, Browser};
@@ -30,8 +33,7 @@ async fn sign_in(run: &Run, blank: &Browser, account: usize) -> Option<Browser> 
 /// Even numbers keep one session throughout. Odd ones sign out, and go on trying the old cookies.
 pub async fn person(run: &Run, n: usize) {
     let (blank, login) = (run.replicas[0].browser(), format!("person{n}"));
-    let excuse = if n.is_multiple_of(2) { &run.upstream_outages } else { &run.outages };
-    let mut ended = Vec::<Browser>::new();
+    let (mut ended, served) = (Vec::<Browser>::new(), RefCell::new(HashSet::new()));
     while !run.over.get() {
         let Some(browser) = sign_in(run, &blank, n).await else {
             pause(200).await;
@@ -39,14 +41,18 @@ pub async fn person(run: &Run, n: usize) {
         };
         for turn in (0..).take_while(|turn| !run.over.get() && (n.is_multiple_of(2) || *turn < 100))
         {
-            let panel = || {
-                run.send_despite(
-                    browser.call("GET", &run.url("/panel")).header("x-webauth-user", "admin"),
-                    excuse,
-                )
+            let panel = async || {
+                let key = (run.url("/panel"), browser.cookie_header());
+                // A replica that has not served this cookie, renewed by the other, needs the store.
+                let is_warm = served.borrow().contains(&key);
+                let excuse = if is_warm { &run.upstream_outages } else { &run.outages };
+                let call = browser.call("GET", &key.0).header("x-webauth-user", "admin");
+                if let Some(answer) = run.send_despite(call, excuse).await {
+                    assert_seen_as(answer, &login);
+                    served.borrow_mut().insert(key);
+                }
             };
-            let (first, second) = tokio::join!(panel(), panel());
-            first.into_iter().chain(second).for_each(|answer| assert_seen_as(answer, &login));
+            tokio::join!(panel(), panel());
             if let Some(old) = ended.get(turn % ended.len().max(1)) {
                 run.send(old.copy().call("GET", &run.url("/panel")))
                     .await
