@@ -221,7 +221,7 @@ async fn a_version_1_redis_store_opens_whole() {
             [command, key].into_iter().chain(items.iter().map(|item| item.as_str().unwrap())),
         );
     }
-    let _sidegate = ready(launch).await;
+    let sidegate = ready(launch).await;
     stored.assert_whole("redis").await;
-    assert!(launch.run(&["check", "--online"]).stdout.contains("noeviction"));
+    assert!(sidegate.log().contains("noeviction"));
 }
