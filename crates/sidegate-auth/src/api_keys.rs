@@ -198,8 +198,7 @@ impl ApiKeys {
                 .map(|seconds| now + Duration::from_secs(seconds)),
             last_used: None,
         };
-        let random: String =
-            random_bytes::<16>().iter().map(|byte| format!("{byte:02x}")).collect();
+        let random = hex::encode(random_bytes::<16>());
         let token = STANDARD.encode(format!(
             r#"{{"k":"{random}","n":{},"id":{}}}"#,
             encode(&new.name),

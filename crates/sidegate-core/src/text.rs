@@ -54,6 +54,11 @@ pub fn excerpt(text: &str, limit: usize) -> String {
     short
 }
 
+/// Whether it has only ASCII letters, digits, and the characters of `also`.
+pub fn is_plain(text: &str, also: &str) -> bool {
+    text.bytes().all(|byte| byte.is_ascii_alphanumeric() || also.as_bytes().contains(&byte))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use http::header::RETRY_AFTER;
 use serde_json::Value;
-use sidegate_core::text::excerpt;
+use sidegate_core::text::{excerpt, is_plain};
 use sidegate_core::{Denial, Reason, Secret};
 use sidegate_net::headers;
 use url::Url;
@@ -80,9 +80,7 @@ impl EntraSettings {
         if claims["ver"] == "1.0" {
             return Err("it is a v1.0 token; use the v2.0 endpoints".into());
         }
-        let fit = |tid: &&str| {
-            !tid.is_empty() && tid.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-')
-        };
+        let fit = |tid: &&str| !tid.is_empty() && is_plain(tid, "-");
         let tenant = claims["tid"].as_str().filter(fit).ok_or("it names no tenant")?;
         let authority = &self.authority;
         if authority.pins_tenant()

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use http::HeaderName;
 use serde_json::Value as Json;
+use sidegate_core::text::is_plain;
 use sidegate_core::{OrgId, Secret};
 use sidegate_datasource::template::Template;
 use sidegate_datasource::{
@@ -25,8 +26,7 @@ pub fn read(
     let mut taken = BTreeSet::new();
     let read_one = |section: Section| {
         let uid = section.convert("uid", |uid| {
-            let plain = uid.len() <= 64
-                && uid.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_".contains(&b));
+            let plain = uid.len() <= 64 && is_plain(uid, "-_");
             plain.then(|| uid.to_owned()).ok_or("use up to 64 letters, digits, - and _")
         });
         let uid = section.required("uid", uid).unwrap_or_default();

@@ -10,6 +10,7 @@ use serde_json::Value as Json;
 use sidegate_auth::provider::{AuthStyle, Authority, EntraSettings, ProviderSettings};
 use sidegate_core::OrgId;
 use sidegate_core::mapping::{Dialect, Mapping, Site};
+use sidegate_core::text::is_plain;
 use sidegate_net::hosts::is_loopback;
 use sidegate_net::query;
 use url::Url;
@@ -146,7 +147,7 @@ pub fn read(auth: &Section, context: &Context, saved: Option<&Saved>) -> Vec<Pro
             .map(|values| Node::from_json(&values.clone().into(), &"saved settings".into(), false));
         let section = section_of(auth, &id).with_saved(overrides);
         let dialect = dialect(&section, &id);
-        if id.len() > 40 || !id.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_".contains(&b)) {
+        if id.len() > 40 || !is_plain(&id, "-_") {
             auth.error(&id, "a provider's name is up to 40 letters, digits, - and _");
         }
         if section.optional_flag("enabled").is_none() && section.is_present("client_id") {

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 use sidegate_core::Secret;
+use sidegate_core::text::is_plain;
 use sidegate_net::forwarded::TrustedProxies;
 use sidegate_net::hosts::{HostPattern, is_loopback};
 use sidegate_net::listener::Limits;
@@ -139,8 +140,7 @@ fn network(text: &str) -> Result<IpNet, String> {
 fn root_url(text: &str) -> Result<Url, &'static str> {
     let mut url = parse_url(text)?;
     let path = format!("{}/", url.path().trim_end_matches('/'));
-    let plain = path.bytes().all(|b| b.is_ascii_alphanumeric() || b"/-._~".contains(&b))
-        && !path.contains("//");
+    let plain = is_plain(&path, "/-._~") && !path.contains("//");
     if url.query().is_some() || url.fragment().is_some() || !plain {
         return Err("it may have a sub-path of letters, digits and -._~, but no query or fragment");
     }

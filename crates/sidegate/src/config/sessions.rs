@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use sidegate_auth::cookies::{Cookies, SameSite};
 use sidegate_auth::session::{MAX_LIFETIME, SessionSettings};
+use sidegate_core::text::is_plain;
 use sidegate_core::{KeyRing, Secret};
 use sidegate_net::hosts::{HostPattern, is_loopback, is_subdomain};
 use sidegate_store::{Location, RedisSettings};
@@ -42,9 +43,7 @@ pub fn settings(session: &Section, server: &Server, keep_tokens: bool) -> Sessio
 
 fn cookies(session: &Section, server: &Server) -> Cookies {
     let name = session.convert("cookie_name", |name| {
-        let plain = name.len() <= 64
-            && !name.starts_with("__")
-            && name.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_".contains(&b));
+        let plain = name.len() <= 64 && !name.starts_with("__") && is_plain(name, "-_");
         plain
             .then(|| name.to_owned())
             .ok_or("use up to 64 letters, digits, - and _; sidegate adds any prefix itself")
@@ -128,6 +127,6 @@ pub fn store(store: &Section) -> StoreSettings {
 
 /// It starts a `SCAN` pattern, so it may hold no wildcard.
 fn redis_prefix(text: &str) -> Result<String, &'static str> {
-    let plain = text.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_:.{}".contains(&b));
+    let plain = is_plain(text, "-_:.{}");
     plain.then(|| text.to_owned()).ok_or("use letters, digits and -_:.{}")
 }

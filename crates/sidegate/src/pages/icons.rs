@@ -1,6 +1,7 @@
 //! Providers' icons: plain line drawings, since the pages load nothing from outside.
 
 use maud::{Markup, html};
+use sidegate_core::text::is_plain;
 
 const DRAWINGS: [(&str, &str); 7] = [
     ("signin", "M14 4h5v16h-5M3 12h11M10 8l4 4-4 4"),
@@ -13,7 +14,7 @@ const DRAWINGS: [(&str, &str); 7] = [
 ];
 
 pub fn check_icon(name: &str) -> Result<String, &'static str> {
-    let plain = name.len() <= 40 && name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-');
+    let plain = name.len() <= 40 && is_plain(name, "-");
     plain.then(|| name.to_owned()).ok_or("expected an icon's name, such as signin, lock or shield")
 }
 

@@ -7,6 +7,7 @@ use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, header};
 use sidegate_core::Timestamp;
 use sidegate_core::secret::random_bytes;
+use sidegate_core::text::is_plain;
 use sidegate_net::hosts::split_authority;
 use sidegate_net::listener::Peer;
 use sidegate_net::{Body, headers};
@@ -49,8 +50,7 @@ impl RequestIds {
     /// The caller's own id if it is harmless, so that one id follows a request through every hop.
     fn for_request(&self, headers: &HeaderMap) -> HeaderValue {
         let harmless = |id: &&HeaderValue| {
-            (1..=128).contains(&id.len())
-                && id.as_bytes().iter().all(|b| b.is_ascii_alphanumeric() || b"-_.:=+/".contains(b))
+            (1..=128).contains(&id.len()) && id.to_str().is_ok_and(|id| is_plain(id, "-_.:=+/"))
         };
         headers.get(X_REQUEST_ID).filter(harmless).cloned().unwrap_or_else(|| {
             let number = u128::from(self.1) << 48 | u128::from(self.0.fetch_add(1, Relaxed));

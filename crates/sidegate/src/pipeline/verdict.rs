@@ -1,13 +1,12 @@
 //! Checks from a gateway: which request one is about, and the answer that lets it through.
 
+use constant_time_eq::constant_time_eq;
 use http::header::{self, HeaderMap};
 use http::uri::PathAndQuery;
 use http::{Method, StatusCode};
 use sidegate_auth::Caller;
 use sidegate_core::mapping::email_in_domains;
-use sidegate_core::secret::digest;
 use sidegate_core::{Denial, Reason};
-use sidegate_net::hosts::split_authority;
 use sidegate_net::path::{Readings, beneath};
 use sidegate_net::{headers, query};
 
@@ -134,7 +133,7 @@ pub fn describe_original(app: &App, asked: &mut Asked, headers: &HeaderMap) -> R
     let parameters = asked.gateway.as_ref().map_or("", Gateway::query);
     if let Some(secret) = &settings.secret
         && query::get(parameters, "secret")
-            .is_none_or(|sent| digest(&[&sent]) != digest(&[secret.expose()]))
+            .is_none_or(|sent| !constant_time_eq(sent.as_bytes(), secret.expose().as_bytes()))
     {
         return Err(unknown("the check's URL must have ?secret= with [forward_auth] secret"));
     }
@@ -184,13 +183,12 @@ pub fn describe_original(app: &App, asked: &mut Asked, headers: &HeaderMap) -> R
 
 /// ingress-nginx builds the URL from the Host header, but routes by an absolute target if there is one.
 fn check_routed_host(app: &App, asked: &Asked) -> Result<(), Denial> {
-    let named = split_authority(asked.authority()).map(|(host, _)| host).unwrap_or_default();
     let parameters = query::pairs(asked.gateway.as_ref().map_or("", Gateway::query));
     let mut routed = parameters.filter(|(key, _)| key == "host").peekable();
     if routed.peek().is_none() && app.config.rules.depend_on_host() {
         return Err(unknown("rules go by host, so the check's URL must have host=$host"));
     }
-    match routed.all(|(_, host)| host.eq_ignore_ascii_case(named)) {
+    match routed.all(|(_, host)| host.eq_ignore_ascii_case(asked.host_name())) {
         true => Ok(()),
         false => Err(unknown("its Host header is not the host that the gateway routed it by")),
     }
