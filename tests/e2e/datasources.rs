@@ -1,6 +1,7 @@
+use http_body_util::BodyExt;
 use serde_json::json;
 use sidegate_testkit::certs::Authority;
-use sidegate_testkit::dashboard::Dashboard;
+use sidegate_testkit::dashboard::{Dashboard, megabytes};
 use sidegate_testkit::provider::Provider;
 
 use crate::world::*;
@@ -296,4 +297,18 @@ async fn a_reference_in_a_route_is_a_secret_and_no_form_overrides_it() {
     post("Key").await.saying(400, "field names");
     browser.call("PUT", &format!("{AT}/r/x")).send().await.expect(403);
     world.app.assert_untouched();
+}
+
+#[tokio::test]
+async fn bodies_and_events_stream_through_a_route() {
+    let world = examples();
+    let _sidegate = world.launch.serve();
+    let browser = world.sign_in().await;
+    let upload = browser.call("POST", &format!("{AT}/headers/count")).body(megabytes(8));
+    assert_eq!(upload.send().await.text, (8 << 20).to_string());
+    let mut events =
+        browser.call("GET", &format!("{AT}/headers/events")).stream().await.unwrap().into_body();
+    assert_eq!(events.frame().await.unwrap().unwrap().into_data().unwrap(), "data: first\n\n");
+    world.app.shared.release.notify_one();
+    assert_eq!(events.frame().await.unwrap().unwrap().into_data().unwrap(), "data: second\n\n");
 }

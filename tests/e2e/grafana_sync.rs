@@ -434,3 +434,26 @@ async fn roles_kept_from_an_old_id_token_do_not_undo_a_later_demotion() {
     older.get("/d").await.expect(200);
     assert_eq!(synced.roles(&kit).await, json!({"baz": "Editor"}));
 }
+
+#[tokio::test]
+async fn a_live_websocket_works_without_the_role_header_and_closes_at_a_demotion() {
+    let mut synced = Synced::new(None, "").await;
+    // The stand-in has no WebSocket, so the plain app takes the requests.
+    let addresses = format!(
+        "upstream.url = '{}'\ngrafana.url = '{}'",
+        synced.world.app.url(),
+        synced.api.origin
+    );
+    synced.world.add(&addresses);
+    let (_sidegate, world) = (synced.world.launch.serve(), &synced.world);
+    synced.be(&["foo", "bar"]);
+    let browser = world.sign_in().await;
+    let mut socket = websocket(&browser, "/api/live/ws", &world.launch.url()).await.unwrap();
+    let seen = world.app.only();
+    assert_eq!((seen.header("x-webauth-role"), seen.header("x-grafana-org-id")), (None, None));
+    pause(1200).await;
+    assert_echoes(&mut socket).await;
+    synced.be(&["foo"]);
+    world.sign_in().await;
+    assert_closes(&mut socket).await;
+}
