@@ -15,7 +15,7 @@ async fn the_sign_out_hint_is_in_the_store_and_not_in_the_cookie() {
     let browsers = [world.sign_in().await, world.sign_in_expired().await];
     for browser in &browsers {
         browser.get("/x").await.expect(200);
-        assert!(browser.cookies()[SESSION].len() < 900, "{}", browser.cookies()[SESSION].len());
+        assert!(browser.cookies()[SESSION].len() <= 700, "{}", browser.cookies()[SESSION].len());
     }
 
     drop(first_run);

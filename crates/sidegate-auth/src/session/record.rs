@@ -2,7 +2,9 @@
 //!
 //! The cookie reads `<sealed envelope>.<session id>`. The id is in the clear to find the session
 //! in the cache, and is authenticated as the envelope's context. These types are a stored format:
-//! fields may be added with a default, and never renamed or removed.
+//! fields may be added with a default, and never renamed or removed. [`compact`] writes most of them.
+
+mod compact;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -29,7 +31,7 @@ const MIN_TELLING_ID_LIFE: Duration = Duration::from_secs(300);
 const UNSTATED_LIFE: Duration = Duration::from_secs(300);
 
 /// The part of a session that is fixed at login.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Deserialize)]
 pub(super) struct Head {
     pub id: String,
     pub provider: String,
@@ -47,7 +49,7 @@ pub(super) struct Head {
 }
 
 /// The part of a session that each refresh replaces.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Deserialize)]
 pub(super) struct State {
     /// Counts refreshes, so that the newer of two states can be told.
     pub generation: u32,
@@ -64,26 +66,31 @@ pub(super) struct State {
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Tokens {
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub refresh_token: Option<Secret>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub access_token: Option<Secret>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub id_token: Option<Secret>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub access_expires: Option<Timestamp>,
     /// Recorded only if the ID token is passed on.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub id_expires: Option<Timestamp>,
     /// Read it through [`State::renewal_under`].
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub renewal: Option<Renewal>,
 }
 
 /// When a session's tokens should be refreshed, and when they expire.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 pub(super) struct Renewal {
     pub due: Timestamp,
     pub expires: Timestamp,
 }
 
 /// What the cookie holds.
-#[derive(Serialize, Deserialize)]
+#[derive(Deserialize)]
 pub(super) struct Envelope {
     pub head: Arc<Head>,
     /// The last activity, as of when the cookie was made.

@@ -26,38 +26,59 @@ pub struct Email {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Findings {
+    #[serde(skip_serializing_if = "is_default")]
     pub source: Source,
     /// The `sub` claim itself, by which sources are matched.
+    #[serde(skip_serializing_if = "is_default")]
     pub sub: Option<String>,
     /// The id that the account is tied to: `subject_attribute_path`, `sub` or a claim like it, or
     /// Entra's `oid`.
+    #[serde(skip_serializing_if = "is_default")]
     pub subject: Option<String>,
+    #[serde(skip_serializing_if = "is_default")]
     pub login: Option<String>,
+    #[serde(skip_serializing_if = "is_default")]
     pub email: Option<Email>,
     /// This source has `email_verified: false` but no address, so it applies to another source's.
+    #[serde(skip_serializing_if = "is_default")]
     pub doubts_email: bool,
+    #[serde(skip_serializing_if = "is_default")]
     pub name: Option<String>,
+    #[serde(skip_serializing_if = "is_default")]
     pub groups: Vec<String>,
     /// The source has a claim named `groups`, whatever `groups_attribute_path` reads.
+    #[serde(skip_serializing_if = "is_default")]
     pub has_groups_claim: bool,
     /// From `role_attribute_path`, or the highest of Entra's app roles.
+    #[serde(skip_serializing_if = "is_default")]
     pub role: Option<ClaimedRole>,
     /// The role if the source, which has no `groups`, is taken to have an empty list of them.
+    #[serde(skip_serializing_if = "is_default")]
     pub role_without_groups: Option<ClaimedRole>,
     /// The role expression gave text that names no role.
+    #[serde(skip_serializing_if = "is_default")]
     pub unknown_role: Option<String>,
     /// From `org_attribute_path`: the external names that `org_mapping` matches.
+    #[serde(skip_serializing_if = "is_default")]
     pub orgs: Vec<String>,
     /// Why `org_attribute_path` failed, if it did.
+    #[serde(skip_serializing_if = "is_default")]
     pub org_error: Option<String>,
     /// Entra's `tid` claim.
+    #[serde(skip_serializing_if = "is_default")]
     pub tenant: Option<String>,
     /// Entra left the groups out because they didn't fit in the token.
+    #[serde(skip_serializing_if = "is_default")]
     pub groups_overage: bool,
     /// In an ID token's findings: UserInfo turned the login's access token away too, so its doing
     /// that at a refresh says nothing about the person.
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    #[serde(skip_serializing_if = "is_default")]
     pub userinfo_refused: bool,
+}
+
+/// Such a field is not written, which keeps cookies small.
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 impl Findings {
