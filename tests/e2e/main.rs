@@ -32,6 +32,7 @@ mod model;
 mod name_lists;
 mod operation;
 mod pages;
+mod parking;
 mod passwords;
 mod provider_outages;
 mod provider_replies;

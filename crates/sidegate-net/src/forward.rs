@@ -1,9 +1,6 @@
 //! Relaying one request and its reply, streaming both, WebSockets included.
 
-use std::future::poll_fn;
 use std::io;
-use std::mem::MaybeUninit;
-use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,12 +9,11 @@ use http::{Method, Request, Response, StatusCode, Version};
 use hyper::body::Body as _;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 
-use crate::headers::{members, remove_hop_by_hop};
+use crate::chunk::read_chunk;
+use crate::headers::{self, members, remove_hop_by_hop};
 use crate::{Body, Pool, SendError};
-
-const CHUNK_BYTES: usize = 16 << 10;
 
 /// A caller's request that has been made ready to forward.
 pub struct Outbound<'a> {
@@ -34,7 +30,9 @@ pub struct Tunnel {
 
 /// Whether `Upgrade` lists `websocket`, in a request or a response.
 pub fn wants_websocket(headers: &HeaderMap) -> bool {
-    members(headers, header::UPGRADE).any(|protocol| protocol.eq_ignore_ascii_case("websocket"))
+    headers::has(headers, &header::UPGRADE)
+        && members(headers, header::UPGRADE)
+            .any(|protocol| protocol.eq_ignore_ascii_case("websocket"))
 }
 
 impl<'a> Outbound<'a> {
@@ -48,9 +46,9 @@ impl<'a> Outbound<'a> {
 
         let headers = request.headers_mut();
         remove_hop_by_hop(headers);
-        headers.remove(header::EXPECT);
+        headers::remove(headers, &header::EXPECT);
         // hyper relays only the trailers that this declares, so none can carry an identity header.
-        headers.remove(header::TRAILER);
+        headers::remove(headers, &header::TRAILER);
         *request.version_mut() = Version::HTTP_11;
         Self { request, upgrade }
     }
@@ -117,13 +115,7 @@ impl Tunnel {
 /// all of a WebSocket's life.
 async fn pipe(mut from: impl AsyncRead + Unpin, mut to: impl AsyncWrite + Unpin) -> io::Result<()> {
     loop {
-        let read = poll_fn(|cx| {
-            let mut space = [MaybeUninit::uninit(); CHUNK_BYTES];
-            let mut buffer = ReadBuf::uninit(&mut space);
-            Pin::new(&mut from).poll_read(cx, &mut buffer).map_ok(|()| buffer.filled().to_vec())
-        });
-
-        let chunk = read.await?;
+        let chunk = read_chunk(&mut from).await?;
         if chunk.is_empty() {
             return to.shutdown().await;
         }

@@ -5,6 +5,27 @@ use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
+/// As [`HeaderMap::contains_key`]. For a message's few names, going through them costs less than
+/// hashing one, so this is for headers that most messages lack.
+#[inline]
+pub fn has(headers: &HeaderMap, name: &HeaderName) -> bool {
+    headers.keys().any(|other| other == name)
+}
+
+/// As [`HeaderMap::get`], at the cost of [`has`] if the header is absent.
+#[inline]
+pub fn get<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Option<&'a HeaderValue> {
+    if has(headers, name) { headers.get(name) } else { None }
+}
+
+/// As [`HeaderMap::remove`], at the cost of [`has`] if the header is absent.
+#[inline]
+pub fn remove(headers: &mut HeaderMap, name: &HeaderName) {
+    if has(headers, name) {
+        headers.remove(name);
+    }
+}
+
 /// The header's first value. `None` if it is absent, or has bytes that are not printable ASCII.
 pub fn text(headers: &HeaderMap, name: impl header::AsHeaderName) -> Option<&str> {
     headers.get(name)?.to_str().ok()
@@ -99,7 +120,7 @@ pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
         !is_hop_by_hop(name) || name == header::CONNECTION && value == "keep-alive"
     };
     if headers.iter().all(is_plain) {
-        headers.remove(header::CONNECTION);
+        remove(headers, &header::CONNECTION);
         return;
     }
 

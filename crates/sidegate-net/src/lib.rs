@@ -6,6 +6,7 @@
 //! [`Client::fetch`].
 
 pub mod body;
+mod chunk;
 pub mod client;
 pub mod flight;
 pub mod forward;

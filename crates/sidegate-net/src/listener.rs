@@ -1,24 +1,19 @@
 //! Accepting connections and serving HTTP/1.1 and HTTP/2 on them, within limits, until drained.
 
+mod connection;
+mod parking;
 mod timeout_stream;
 
-use std::convert::Infallible;
 use std::io::Write;
 use std::net::{IpAddr, SocketAddr};
-use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use http::{HeaderValue, Request, Response, StatusCode, Version, header};
-use hyper::body::Incoming;
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
-use hyper_util::server::conn::auto;
-use tokio::io::{AsyncRead, AsyncWrite};
+use http::{HeaderValue, Request, Response};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::Semaphore;
-use tokio::time::{Instant, sleep, timeout};
-use tokio_rustls::TlsAcceptor;
+use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -29,15 +24,9 @@ use crate::tls::ServerConfig;
 /// The most that a request's URL and headers may take together. The handler must enforce it: the
 /// listener allows about twice as much, so that the handler can give a proper error.
 pub const MAX_HEAD_BYTES: usize = 64 << 10;
-const BUFFER_BYTES: usize = 128 << 10;
-/// Concurrent HTTP/2 streams on one connection.
-const MAX_STREAMS: u32 = 200;
 const BACKLOG: u32 = 4096;
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// After a failed accept, as when file descriptors run out.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
-/// In a drain, how long an idle connection stays open for a request that is already on its way.
-const DRAIN_GRACE: Duration = Duration::from_millis(250);
 const TOO_BUSY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\nretry-after: 1\r\n\
     content-type: application/json\r\ncontent-length: 39\r\n\r\n{\"message\":\"Too many open connections\"}";
 
@@ -115,8 +104,7 @@ pub async fn serve(
     limits: Limits,
     drain: Drain,
 ) {
-    let http = http_builder(&limits);
-    let server = Arc::new(Server { handler, http, limits, drain, closing: AtomicBool::new(false) });
+    let server = Arc::new(Server { handler, limits, drain, closing: AtomicBool::new(false) });
     let slots = Arc::new(Semaphore::new(limits.max_connections));
 
     let mut quiet_until = Instant::now();
@@ -140,7 +128,7 @@ pub async fn serve(
             (Ok((stream, address)), Ok(slot)) => {
                 let stream = TimeoutStream::new(stream, limits, slot);
                 let ip = address.ip().to_canonical();
-                server.drain.tasks.spawn(server.clone().connect(stream, ip));
+                server.drain.tasks.spawn(connection::serve(server.clone(), stream, ip));
             }
             (Ok((stream, _)), Err(_)) => {
                 warn_throttled(&"[server] max_connections is reached");
@@ -157,18 +145,6 @@ pub async fn serve(
     server.closing.store(true, Relaxed);
 }
 
-fn http_builder(limits: &Limits) -> auto::Builder<TokioExecutor> {
-    let mut http = auto::Builder::new(TokioExecutor::new());
-    http.http1()
-        .timer(TokioTimer::new())
-        .header_read_timeout(limits.client_timeout)
-        .max_buf_size(BUFFER_BYTES);
-    http.http2()
-        .max_concurrent_streams(MAX_STREAMS)
-        .max_header_list_size(2 * MAX_HEAD_BYTES as u32);
-    http
-}
-
 fn reject_as_busy(stream: TcpStream, tls: bool) {
     if !tls && let Ok(mut stream) = stream.into_std() {
         // Unread bytes would turn the close into a reset, which may overtake the answer.
@@ -179,107 +155,8 @@ fn reject_as_busy(stream: TcpStream, tls: bool) {
 
 struct Server<H> {
     handler: Arc<H>,
-    http: auto::Builder<TokioExecutor>,
     limits: Limits,
     drain: Drain,
     /// Set once the listener has stopped accepting.
     closing: AtomicBool,
-}
-
-struct Connection<H> {
-    server: Arc<Server<H>>,
-    peer: Peer,
-    /// Whether a request has arrived since the last check for idleness.
-    used: AtomicBool,
-}
-
-impl<H: Handler> Server<H> {
-    async fn connect(self: Arc<Self>, stream: TimeoutStream, ip: IpAddr) {
-        let tls = self.handler.tls();
-        let Ok(ip_header) = ip.to_string().try_into() else { return };
-        let peer = Peer { ip, ip_header, tls: tls.is_some() };
-
-        let Some(config) = tls else { return self.serve_http(stream, peer).await };
-        // Boxed, so that plain connections don't pay for a TLS session's size.
-        Box::pin(async move {
-            match timeout(HANDSHAKE_TIMEOUT, TlsAcceptor::from(config).accept(stream)).await {
-                Ok(Ok(stream)) => self.serve_http(stream, peer).await,
-                Ok(Err(error)) => tracing::debug!(%ip, %error, "TLS handshake failed"),
-                Err(_) => tracing::debug!(%ip, "TLS handshake timed out"),
-            }
-        })
-        .await;
-    }
-
-    async fn serve_http(
-        self: Arc<Self>,
-        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-        peer: Peer,
-    ) {
-        let state =
-            Arc::new(Connection { server: self.clone(), peer, used: AtomicBool::new(false) });
-        let service = hyper::service::service_fn(|request| state.clone().answer(request));
-        let mut connection =
-            pin!(self.http.serve_connection_with_upgrades(TokioIo::new(stream), service));
-
-        let should_close = async {
-            let unused = async {
-                loop {
-                    sleep(self.limits.client_timeout).await;
-                    if !state.used.swap(false, Relaxed) {
-                        break;
-                    }
-                }
-            };
-            if self.drain.signal.run_until_cancelled(unused).await.is_none() {
-                sleep(DRAIN_GRACE).await;
-            }
-        };
-
-        let ended = tokio::select! {
-            biased;
-            ended = connection.as_mut() => ended,
-            () = should_close => {
-                // Whatever is under way still finishes.
-                connection.as_mut().graceful_shutdown();
-                connection.await
-            }
-        };
-
-        if let Err(error) = ended {
-            log_ending(state.peer.ip, &*error);
-        }
-    }
-}
-
-/// hyper answers a request that it can't parse by itself, with no body, so only the log can say why.
-fn log_ending(ip: IpAddr, error: &(dyn std::error::Error + 'static)) {
-    let cause = crate::describe(error);
-    if !error.downcast_ref().is_some_and(hyper::Error::is_parse) {
-        return tracing::debug!(%ip, error = cause, "connection ended");
-    }
-
-    let advice = cause
-        .contains("URI")
-        .then_some("the client must percent-encode any double quote, <, > or space in its URL");
-    tracing::warn!(target: "audit", client = %ip, reason = "bad_request", why = cause, advice, "refused");
-}
-
-impl<H: Handler> Connection<H> {
-    async fn answer(
-        self: Arc<Self>,
-        request: Request<Incoming>,
-    ) -> Result<Response<Body>, Infallible> {
-        self.used.store(true, Relaxed);
-
-        let http1 = request.version() < Version::HTTP_2;
-        let mut reply = self.server.handler.handle(request.map(Body::from), &self.peer).await;
-
-        // During a drain, tell an HTTP/1 caller not to reuse the connection.
-        let is_upgrade = reply.status() == StatusCode::SWITCHING_PROTOCOLS;
-        if http1 && self.server.closing.load(Relaxed) && !is_upgrade {
-            reply.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
-        }
-        Ok(reply)
-    }
 }
