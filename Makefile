@@ -36,7 +36,7 @@ interop:
 bench soak:
 	tests/install-tools.sh $@
 	cargo build --locked --release --workspace --bins --example $@
-	ulimit -n 16384 && $(TARGET)/release/examples/$@ $(TARGET)/release/sidegate
+	ulimit -n 20000 && $(TARGET)/release/examples/$@ $(TARGET)/release/sidegate
 
 # Needs a nightly toolchain and cargo-fuzz.
 fuzz:

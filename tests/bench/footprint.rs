@@ -1,26 +1,80 @@
 //! Start-up time, and memory where it could grow.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use sidegate_net::listener::Limits;
 use sidegate_testkit::dashboard::{Dashboard, length, megabytes};
+use sidegate_testkit::eventually;
 use sidegate_testkit::process::memory_kb;
 
-use crate::Goal;
-use crate::load::{median, memory_mb};
-use crate::stage::{Sidegate, Stage};
+use crate::figure::{Figure, median};
+use crate::load::{memory_mb, with_browser_headers};
+use crate::stage::{Sidegate, Stage, expect};
 
 /// The default `cache_mb`, and as much again for all else.
 const CROWDED_MB: f64 = 128.0;
+/// Of the connections at the limit, those whose request the app holds. Each takes two files, and
+/// many machines allow a process no more than 20,000.
+const WAITING: usize = 9500;
+const DEPLOYMENT: &str = include_str!("../../deploy/kubernetes/base/deployment.yaml");
 
-/// `crowded` has 10,000 sessions so far.
-pub async fn measure(stage: &Stage, crowded: &Sidegate<'_>) -> [Goal; 3] {
-    eprintln!("signing in 90,000 more times");
-    crowded.sessions(90_000, 10).await;
-    [
-        Goal("MB after 100,000 sessions".into(), memory_mb(crowded.process.id()), CROWDED_MB),
-        Goal("MB added by 1 GB each way".into(), transfer(stage).await, 10.0),
-        Goal("ms from start to ready".into(), start_up(stage).await, 100.0),
+pub async fn measure(stage: &Stage) -> Vec<Figure> {
+    let crowded = stage.sidegate(10);
+    let cookies = crowded.sessions(100_000, 10).await;
+    let crowded_mb = memory_mb(crowded.process.id());
+    let peak_mb = peak_at_the_limit(&crowded, &cookies).await;
+
+    vec![
+        Figure::new("MB after 100,000 sessions", crowded_mb).at_most(CROWDED_MB),
+        Figure::new("Peak MB with those and `max_connections`, nearly all busy", peak_mb)
+            .at_most(shipped_limit_mb()),
+        Figure::new("MB added by 1 GB each way", transfer(stage).await).at_most(10.0),
+        Figure::new("ms from start to ready", start_up(stage).await).at_most(100.0),
     ]
+}
+
+fn shipped_limit_mb() -> f64 {
+    let limits = DEPLOYMENT.lines().find(|line| line.contains("limits:")).unwrap();
+    limits.split_once("memory: ").unwrap().1.split_once("Mi").unwrap().0.parse().unwrap()
+}
+
+/// Fills every connection, each with a session of its own, and checks that one more is turned away
+/// and that the rest are then served.
+async fn peak_at_the_limit(crowded: &Sidegate<'_>, cookies: &[String]) -> f64 {
+    let app = Dashboard::start(None);
+    crowded.launch.with(&format!("upstream.url = '{}'", app.url())).write_config();
+    crowded.process.reload().await;
+
+    let mut cookies = cookies.iter();
+    let mut idle = Vec::new();
+    for cookie in cookies.by_ref().take(Limits::default().max_connections - WAITING) {
+        let mut stream = crowded.ask("/d/overview", cookie).await;
+        expect(&mut stream, "200").await;
+        idle.push(stream);
+    }
+
+    let mut waiting = Vec::new();
+    app.take();
+    for batch in cookies.as_slice()[..WAITING].chunks(500) {
+        for cookie in batch {
+            waiting.push(
+                crowded.ask("/d/held", &with_browser_headers(cookie, &crowded.launch.url())).await,
+            );
+        }
+        let mut arrived = 0;
+        let all_arrive = async || {
+            arrived += app.take().len();
+            arrived == batch.len()
+        };
+        eventually("the app holds them", Duration::from_secs(20), all_arrive).await;
+    }
+
+    expect(&mut crowded.ask("/d/overview", "Accept: */*").await, "503").await;
+    app.shared.release.notify_waiters();
+    for stream in &mut waiting {
+        expect(stream, "200").await;
+    }
+    memory_kb(crowded.process.id(), "VmHWM") as f64 / 1024.0
 }
 
 async fn transfer(stage: &Stage) -> f64 {

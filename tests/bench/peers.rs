@@ -42,10 +42,27 @@ pub async fn start(stage: &Stage, baseline: &'static str) -> Vec<(Process, Case)
     started
 }
 
+/// The case has no headers.
+pub fn nginx_with_tls(stage: &Stage, name: &'static str) -> (Process, Case) {
+    let port = free_port();
+    let tls =
+        "ssl http2; ssl_protocols TLSv1.3; ssl_certificate cert.pem; ssl_certificate_key key.pem";
+    let process = proxying_nginx(stage, port, tls);
+
+    let url = format!("{}/d/overview", origin(port, true));
+    let requests = vec![String::new()];
+    let case = Case { name, pid: process.id(), url, requests, body_bytes: 0, proxied: true };
+    (process, case)
+}
+
 fn plain_nginx(stage: &Stage, port: u16) -> Process {
+    proxying_nginx(stage, port, "")
+}
+
+fn proxying_nginx(stage: &Stage, port: u16, after_address: &str) -> Process {
     let site = format!(
         "upstream app {{ server 127.0.0.1:{}; keepalive 128; keepalive_requests 100000000; }}
-        server {{ listen 127.0.0.1:{port}; location / {{ proxy_pass http://app; proxy_http_version 1.1; proxy_set_header Connection ''; }} }}",
+        server {{ listen 127.0.0.1:{port} {after_address}; location / {{ proxy_pass http://app; proxy_http_version 1.1; proxy_set_header Connection ''; }} }}",
         stage.upstream_port
     );
     nginx(&stage.files, SERVER_CORE, port, &site)

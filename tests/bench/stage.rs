@@ -7,11 +7,14 @@ use std::time::Duration;
 use futures_util::{StreamExt, stream};
 use sidegate_testkit::api::{API_CLIENT, API_SECRET, Api};
 use sidegate_testkit::browser::Browser;
+use sidegate_testkit::certs::Authority;
 use sidegate_testkit::nginx_config;
 use sidegate_testkit::process::{Launch, Process};
 use sidegate_testkit::provider::{CLIENT_ID, CLIENT_SECRET, Provider, account};
 use sidegate_testkit::server::{free_port, origin};
 use tempfile::TempDir;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
 
 use crate::load::Case;
 
@@ -24,6 +27,8 @@ pub struct Stage {
     pub upstream_port: u16,
     /// For its folder.
     pub files: Launch,
+    /// It has issued `cert.pem` in that folder.
+    pub authority: Authority,
     tokens: Api,
     _upstream: Process,
     _dir: TempDir,
@@ -69,6 +74,12 @@ impl Stage {
             "x".repeat(1024)
         );
         let upstream = nginx(&files, LOAD_CORE, port, &site);
+
+        let authority = Authority::generate();
+        let pair = authority.issue();
+        files.write("cert.pem", pair.cert);
+        files.write("key.pem", pair.key);
+
         let provider = Provider::start(None);
         // As most providers have, so that sessions keep an ID token for signing out.
         let end_session = format!("{}/logout", provider.url());
@@ -77,6 +88,7 @@ impl Stage {
             provider,
             upstream_port: port,
             files,
+            authority,
             tokens: Api::start(),
             _upstream: upstream,
             _dir: dir,
@@ -127,7 +139,19 @@ impl Stage {
     }
 
     pub fn sidegate_with(&self, scale: usize, more: &str) -> Sidegate<'_> {
-        let launch = self.launch(scale).with(more);
+        self.start(self.launch(scale).with(more), scale)
+    }
+
+    pub fn sidegate_with_tls(&self) -> Sidegate<'_> {
+        let launch = self.launch(10);
+        let root = origin(launch.port, true);
+        let tls = format!(
+            "server = {{ root_url = '{root}/', cert_file = 'cert.pem', cert_key = 'key.pem' }}"
+        );
+        self.start(launch.with(&tls), 10)
+    }
+
+    pub fn start(&self, launch: Launch, scale: usize) -> Sidegate<'_> {
         let mut command = pinned(SERVER_CORE, &launch.binary);
         let process =
             launch.serve_with(command.env("SIDEGATE_CONFIG", launch.write_config()).arg("serve"));
@@ -135,12 +159,34 @@ impl Stage {
     }
 }
 
+/// Reads a short reply, and checks its status.
+pub async fn expect(stream: &mut TcpStream, status: &str) {
+    let mut reply = vec![0; 4096];
+    let length = stream.read(&mut reply).await.unwrap();
+    assert!(reply[9..12] == *status.as_bytes(), "{}", String::from_utf8_lossy(&reply[..length]));
+}
+
 impl Sidegate<'_> {
+    fn url(&self) -> String {
+        origin(self.launch.port, self.launch.config["server"].get("cert_file").is_some())
+    }
+
+    /// A new connection on which a GET has been sent. `headers` has tabs between them.
+    pub async fn ask(&self, path: &str, headers: &str) -> TcpStream {
+        let port = self.launch.port;
+        let headers = headers.replace('\t', "\r\n");
+        let request = format!("GET {path} HTTP/1.1\r\nHost: 127.0.0.1:{port}\r\n{headers}\r\n\r\n");
+
+        let mut stream = TcpStream::connect(("127.0.0.1", port)).await.unwrap();
+        stream.write_all(request.as_bytes()).await.unwrap();
+        stream
+    }
+
     pub fn case(&self, name: &'static str, path: &str, requests: Vec<String>) -> Case {
         Case {
             name,
             pid: self.process.id(),
-            url: format!("{}{path}", self.launch.url()),
+            url: format!("{}{path}", self.url()),
             requests,
             body_bytes: 0,
             proxied: true,
@@ -169,7 +215,7 @@ impl Sidegate<'_> {
             );
             first
         };
-        let blank = &self.launch.browser();
+        let blank = &Browser::trusting(&self.url(), Some(self.stage.authority.pem()));
         let sign_in = async |n: usize| {
             let browser = blank.copy();
             let provider = browser.step("/login/generic_oauth").await.location();

@@ -109,6 +109,33 @@ async fn running_out_of_file_descriptors_does_not_stop_the_listener() {
 }
 
 #[tokio::test]
+async fn the_soft_limit_on_open_files_is_raised_and_a_low_hard_one_is_named() {
+    let world = World::new("server.max_connections = 150");
+    let mut limited = Command::new("sh");
+    let script = "ulimit -n 200 && ulimit -Sn 40 && exec \"$0\" serve --config \"$1\"";
+    limited.args(["-c", script, BINARY]).arg(world.launch.write_config());
+    let sidegate = world.launch.serve_with(&mut limited);
+
+    let _held = hold(world.launch.port, 100).await;
+    let browser = world.launch.browser();
+    tokio::time::timeout(PROMPTLY, browser.get("/login")).await.unwrap().expect(200);
+    let warning = "open files is 200, and [server] max_connections can need 300";
+    assert!(sidegate.log().contains(warning), "{}", sidegate.log());
+}
+
+#[test]
+fn every_deployment_has_the_memory_limit_that_the_benchmark_is_held_to() {
+    let first_limit = |file: &str| {
+        let text = std::fs::read_to_string(format!("{ROOT}/deploy/{file}")).unwrap();
+        text.lines().find(|line| line.contains("limits:")).unwrap().trim().to_owned()
+    };
+    for file in ["sidegate/values", "grafana-values", "kube-prometheus-stack-values"] {
+        let measured = first_limit("kubernetes/base/deployment.yaml");
+        assert_eq!(first_limit(&format!("helm/{file}.yaml")), measured, "{file}");
+    }
+}
+
+#[tokio::test]
 async fn sign_in_attempts_are_limited() {
     let world = World::new("auth.max_sign_ins_per_minute = 2");
     let _sidegate = world.launch.serve();

@@ -19,12 +19,26 @@ use crate::{background, logging};
 pub fn run(sources: Sources) -> Outcome {
     let config = Config::read(&sources, &Default::default())?;
     logging::start(config.log);
+    raise_file_limit(config.server.sockets.limits.max_connections);
 
     let runtime = runtime(config.server.sockets.workers)?;
     let outcome = runtime.block_on(serve(sources, config));
     // A stuck name lookup must not hold up the exit.
     runtime.shutdown_background();
     outcome
+}
+
+/// Containers and shells often start a process with 1,024 open files, and leave it to ask for more.
+fn raise_file_limit(max_connections: usize) {
+    // A busy connection has a second one, to the app.
+    let needed = 2 * max_connections as u64;
+    match rlimit::increase_nofile_limit(u64::MAX) {
+        Ok(limit) if limit >= needed => {}
+        Ok(limit) => tracing::warn!(
+            "the limit on open files is {limit}, and [server] max_connections can need {needed}; raise the one (ulimit -Hn) or lower the other"
+        ),
+        Err(error) => tracing::warn!(%error, "the limit on open files could not be raised"),
+    }
 }
 
 /// Also gives the address that was bound, which differs from `address` for port 0.
