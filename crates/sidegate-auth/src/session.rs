@@ -164,14 +164,19 @@ impl Session {
         Timestamp::from_millis(self.activity.last_seen.load(Relaxed))
     }
 
-    /// `Some` if the cookie is known to be this session's: true if it needs no replacing.
-    fn recognises(&self, cookie: &[u8]) -> Option<bool> {
-        if constant_time_eq(cookie, self.cookie.as_bytes()) {
-            return Some(true);
-        }
+    /// Whether the cookie is known to be this session's.
+    fn recognises(&self, cookie: &[u8]) -> bool {
+        let is_cookie = |known: &str| constant_time_eq(cookie, known.as_bytes());
+        is_cookie(&self.cookie)
+            || self.other_cookie.as_ref().is_some_and(|other| is_cookie(&other.value))
+    }
 
-        let other = self.other_cookie.as_ref()?;
-        constant_time_eq(cookie, other.value.as_bytes()).then_some(other.is_up_to_date)
+    /// Whether a cookie that has been verified needs no replacing. The comparison's timing tells its
+    /// holder nothing but the cookie that they would be given anyway.
+    fn is_up_to_date(&self, cookie: &[u8]) -> bool {
+        let current_other = self.other_cookie.as_ref().filter(|other| other.is_up_to_date);
+        cookie == self.cookie.as_bytes()
+            || current_other.is_some_and(|other| cookie == other.value.as_bytes())
     }
 
     /// An estimate of the bytes that it holds.
@@ -351,7 +356,7 @@ impl Sessions {
         }
         self.store_activity_if_due(&session, now);
 
-        let is_outdated = session.recognises(cookie) != Some(true);
+        let is_outdated = !session.is_up_to_date(cookie);
         let set_cookie = is_outdated.then(|| {
             self.cookies().set_session(&session.cookie, self.expiry(&session.head).since(now))
         });
@@ -421,7 +426,7 @@ impl Sessions {
     /// Whether a cached session answers for `cookie`, with no decryption and no read of the store.
     fn is_cache_hit(&self, cached: &Session, cookie: &[u8], now: Timestamp) -> bool {
         cached.config_generation == self.config_generation
-            && cached.recognises(cookie).is_some()
+            && cached.recognises(cookie)
             && self.realm.is_still_valid(&cached.verified, now)
     }
 

@@ -1,5 +1,7 @@
 //! The whole config, and the order in which its sections are read.
 
+mod app_credentials;
+
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -24,7 +26,7 @@ use crate::server::{self, ForwardAuth, Log, Server};
 use crate::sessions::{self, StoreSettings};
 use crate::sources::Sources;
 use crate::upstream::{self, AppKind, Upstream};
-use crate::{app_credentials, datasources, grafana, rules};
+use crate::{datasources, grafana, rules};
 
 /// Every setting, checked and compiled. A reload makes a new one.
 pub struct Config {

@@ -8,7 +8,6 @@
 //! Inside, most modules read the section that they are named after. They do so through `section`
 //! and `typed`, which also report every key that nothing read.
 
-mod app_credentials;
 mod auth;
 mod basic;
 mod config;

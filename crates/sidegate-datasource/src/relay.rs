@@ -227,7 +227,7 @@ fn set_headers(
     tokens: &[(HeaderName, HeaderValue)],
 ) {
     // As in Grafana, these two go on under other names.
-    let caller_authorization = headers.get(X_DS_AUTHORIZATION).cloned();
+    let caller_authorization = headers::get(headers, &X_DS_AUTHORIZATION).cloned();
     let referer = referer_without_query(headers);
 
     // Of two with the same name, the later wins.
@@ -251,7 +251,7 @@ fn set_headers(
 }
 
 fn referer_without_query(headers: &HeaderMap) -> Option<HeaderValue> {
-    let referer = headers.get(header::REFERER)?.to_str().ok()?;
+    let referer = headers::get(headers, &header::REFERER)?.to_str().ok()?;
     referer.split('?').next()?.parse().ok()
 }
 
@@ -265,6 +265,10 @@ fn is_private(name: &HeaderName) -> bool {
 
 /// An error's body is searched for secrets, and gzip is the one coding that is decoded for that.
 fn accept_only_gzip(headers: &mut HeaderMap) {
+    if !headers::has(headers, &header::ACCEPT_ENCODING) {
+        return;
+    }
+
     let accepts_gzip =
         headers::members(headers, header::ACCEPT_ENCODING).any(|coding| coding == "gzip");
     let accepted = accepts_gzip.then(|| HeaderValue::from_static("gzip"));

@@ -2,6 +2,7 @@
 
 mod connect;
 mod pool;
+mod retry;
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -123,8 +124,7 @@ impl Client {
     /// With `proxies`, calls to anything but loopback go through the proxy that it names. Fails if
     /// a certificate or key in `tls` can't be used.
     pub fn new(tls: &ClientTls, proxies: Option<Arc<Proxies>>) -> Result<Self, TlsError> {
-        let connector = Arc::new(Connector::new(tls, proxies)?);
-        Ok(Self { connector, pools: Mutex::default(), learnt_host: None })
+        Connector::new(tls, proxies).map(Self::using)
     }
 
     /// A client that reaches every origin at `socket`, a Unix socket, and without TLS. With `None`
@@ -132,7 +132,11 @@ impl Client {
     pub fn direct(tls: &ClientTls, socket: Option<&Path>) -> Result<Self, TlsError> {
         let mut connector = Connector::new(tls, None)?;
         connector.socket = socket.map(Path::to_owned);
-        Ok(Self { connector: Arc::new(connector), pools: Mutex::default(), learnt_host: None })
+        Ok(Self::using(connector))
+    }
+
+    fn using(connector: Connector) -> Self {
+        Self { connector: Arc::new(connector), pools: Mutex::default(), learnt_host: None }
     }
 
     /// For a client of one server that may insist on its public name, as Grafana does under

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use http::{HeaderMap, HeaderName};
 use ipnet::IpNet;
 
-use crate::headers::members;
+use crate::headers::{has, members};
 
 /// The client's address and then each proxy's, separated by commas. Each hop appends its peer.
 pub const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
@@ -31,6 +31,10 @@ impl TrustedProxies {
     /// `X-Forwarded-For`. Entries further left could be forged by the caller. If the entries run
     /// out or one doesn't parse, it is the last address reached.
     pub fn client(&self, peer: IpAddr, headers: &HeaderMap) -> IpAddr {
+        if !has(headers, &X_FORWARDED_FOR) {
+            return peer;
+        }
+
         let mut client = peer;
         let mut hops = members(headers, X_FORWARDED_FOR).rev();
         while self.contains(client)

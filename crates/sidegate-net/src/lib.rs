@@ -14,6 +14,7 @@ pub mod forwarded;
 pub mod headers;
 pub mod hosts;
 mod idle;
+mod joined_writes;
 pub mod listener;
 pub mod path;
 pub mod query;

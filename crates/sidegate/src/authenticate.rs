@@ -57,14 +57,7 @@ pub async fn identify(
         return Err(Reason::SignedOut.because("not asked"));
     }
 
-    let mut values = headers.get_all(header::AUTHORIZATION).iter();
-    let authorization = values.next().filter(|value| !value.is_empty());
-    if values.next().is_some() {
-        return Err(
-            Reason::BadCredential.because("The request has more than one Authorization header")
-        );
-    }
-    let Some(authorization) = authorization else {
+    let Some(authorization) = sole_authorization(headers)? else {
         return by_cookie(app, context, route, headers).await;
     };
 
@@ -83,6 +76,22 @@ pub async fn identify(
         Authorization::Unknown(message) => Err(Reason::BadCredential.because(message)),
     }?;
     Ok(Authenticated { caller, session: None, renewed_cookie: None, is_ambient })
+}
+
+/// An empty header counts as none.
+fn sole_authorization(headers: &HeaderMap) -> Result<Option<&HeaderValue>, Denial> {
+    if !headers::has(headers, &header::AUTHORIZATION) {
+        return Ok(None);
+    }
+
+    let mut values = headers.get_all(header::AUTHORIZATION).iter();
+    let authorization = values.next().filter(|value| !value.is_empty());
+    if values.next().is_some() {
+        return Err(
+            Reason::BadCredential.because("The request has more than one Authorization header")
+        );
+    }
+    Ok(authorization)
 }
 
 /// Whether `Authorization` is of a kind that sidegate doesn't know, and is set to leave alone.

@@ -1,8 +1,9 @@
 //! The configured data sources, with what was saved for them at run time.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
+use prometheus_client::metrics::counter::Counter;
 use sidegate_config::ConfigError;
 use sidegate_config::saved::{Saved, SavedValues};
 use sidegate_datasource::{BuildError, DataSource, DataSourceSpec};
@@ -14,6 +15,8 @@ use tokio_util::task::TaskTracker;
 pub struct DataSources {
     /// In the config's order. Routes and the look-ups below give indices into it.
     pub all: Vec<DataSource>,
+    /// For each of `all`, its metrics by status class, once they have been looked up by label.
+    pub call_counters: Vec<[OnceLock<Counter>; 5]>,
     by_uid: HashMap<String, usize>,
     by_id: HashMap<u64, usize>,
     /// Whether requests to the upstream carry a ticket: a cookie with which the upstream can call a
@@ -51,6 +54,7 @@ impl DataSources {
             }
             sources.issue_tickets |= spec.allow_ticket;
             sources.all.push(source);
+            sources.call_counters.push(Default::default());
         }
         Ok(sources)
     }

@@ -18,6 +18,7 @@ use sidegate_auth::Stats;
 use sidegate_core::Reason;
 
 use crate::app::App;
+use crate::datasources::DataSources;
 
 const STATUS_CLASSES: [&str; 5] = ["1xx", "2xx", "3xx", "4xx", "5xx"];
 const BUCKETS: [f64; 11] = [0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 5.0, 30.0];
@@ -133,13 +134,14 @@ impl Metrics {
     }
 
     /// Counts a call by its status, which is sidegate's own if the call failed.
-    pub fn called_datasource(&self, uid: &str, status: StatusCode) {
-        self.datasources
-            .get_or_create(&[
-                ("uid", uid.into()),
-                ("status", STATUS_CLASSES[class_index(status)].into()),
-            ])
-            .inc();
+    pub fn called_datasource(&self, sources: &DataSources, index: usize, status: StatusCode) {
+        let class = class_index(status);
+        let look_up = || {
+            let uid = sources.all[index].spec.uid.clone();
+            self.datasources
+                .get_or_create_owned(&[("uid", uid), ("status", STATUS_CLASSES[class].into())])
+        };
+        sources.call_counters[index][class].get_or_init(look_up).inc();
     }
 
     /// Records whether the latest reload succeeded.

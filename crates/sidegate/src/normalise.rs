@@ -77,9 +77,16 @@ pub fn outside_sub_path(app: &App, path: &str) -> Denial {
 pub fn check_syntax(context: &RequestContext, request: &Request<Body>) -> Result<(), Denial> {
     let headers = request.headers();
 
-    let head_bytes =
-        headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum::<usize>();
-    if head_bytes + context.target.as_str().len() > MAX_HEAD_BYTES {
+    let mut head_bytes = context.target.as_str().len();
+    let mut hosts = 0;
+    let mut has_transfer_coding = false;
+    for (name, value) in headers {
+        head_bytes += name.as_str().len() + value.len();
+        hosts += usize::from(name == header::HOST);
+        has_transfer_coding |= name == header::TRANSFER_ENCODING;
+    }
+
+    if head_bytes > MAX_HEAD_BYTES {
         return Err(Reason::HeadTooLarge
             .because(format!("The URL and headers take more than {MAX_HEAD_BYTES} bytes")));
     }
@@ -93,13 +100,13 @@ pub fn check_syntax(context: &RequestContext, request: &Request<Body>) -> Result
 
     let may_omit_host = context.host.is_none() && request.version() == http::Version::HTTP_10;
     let bad_host = !may_omit_host && split_authority(context.authority()).is_none();
-    let several_hosts = headers.get_all(header::HOST).iter().nth(1).is_some();
-    if bad_host || several_hosts {
+    if bad_host || hosts > 1 {
         return Err(Reason::BadRequest.because("The request needs exactly one valid Host"));
     }
 
-    for (index, coding) in headers::members(headers, header::TRANSFER_ENCODING).enumerate() {
-        if index > 0 || !coding.eq_ignore_ascii_case("chunked") {
+    if has_transfer_coding {
+        let mut codings = headers::members(headers, header::TRANSFER_ENCODING).enumerate();
+        if codings.any(|(index, coding)| index > 0 || !coding.eq_ignore_ascii_case("chunked")) {
             return Err(Reason::BadRequest.because("The only transfer coding is chunked"));
         }
     }

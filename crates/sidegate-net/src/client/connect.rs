@@ -21,6 +21,7 @@ use url::Url;
 
 use super::{Proxies, SendError};
 use crate::body::{Body, BoxError};
+use crate::joined_writes::JoinedWrites;
 use crate::tls::{ClientTls, TlsError};
 
 /// For all the steps together. A host's addresses share this time, so that one which never answers
@@ -159,7 +160,7 @@ impl Service<Uri> for ProxyConnector {
 
 async fn dial(target: &Uri) -> Result<Box<dyn Stream>, BoxError> {
     let stream = with_tcp_options(HttpConnector::new()).call(target.clone()).await?;
-    Ok(Box::new(stream.into_inner()))
+    Ok(Box::new(JoinedWrites(stream.into_inner())))
 }
 
 fn with_tcp_options<Resolver>(mut tcp: HttpConnector<Resolver>) -> HttpConnector<Resolver> {

@@ -10,8 +10,9 @@ use url::{Position, Url};
 
 use super::SendError;
 use super::connect::Connector;
+use super::retry::RetryCopy;
 use crate::Body;
-use crate::headers::members;
+use crate::headers::{has, members};
 use crate::idle::IdleConnections;
 
 /// The connections to one scheme, host and port, from [`Client::pool`](super::Client::pool). It
@@ -93,14 +94,14 @@ impl Pool {
 
             // The server may close an idle connection just as it is used. The request then goes
             // again on a new one, if it never left or is safe to repeat.
-            let retry_copy = if reused { copy_for_retry(request) } else { None };
+            let retry_copy = if reused { RetryCopy::of(request) } else { None };
             match sender.try_send_request(std::mem::take(request)).await {
                 Ok(reply) => {
                     let reuse_until = keep_alive(reply.headers()).map(|time| Instant::now() + time);
                     let connection = self.idle.check_out(sender, reuse_until);
                     return Ok(reply.map(|body| Body::reply(body, connection)));
                 }
-                Err(mut failure) => match failure.take_message().or(retry_copy) {
+                Err(mut failure) => match failure.take_message().or_else(|| retry_copy?.into_request()) {
                     Some(again) if reused => *request = again,
                     _ => return Err(SendError::Broken(crate::describe(&failure.into_error()))),
                 },
@@ -113,6 +114,10 @@ impl Pool {
 /// it closes idle ones. The margin is for the request's way there.
 fn keep_alive(reply: &HeaderMap) -> Option<Duration> {
     const KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
+    if !has(reply, &KEEP_ALIVE) {
+        return None;
+    }
+
     let seconds = members(reply, KEEP_ALIVE).find_map(|parameter| {
         let (name, value) = parameter.split_once('=')?;
         let seconds = value.trim().trim_matches('"').parse::<u32>().ok();
@@ -121,18 +126,4 @@ fn keep_alive(reply: &HeaderMap) -> Option<Duration> {
 
     let timeout = Duration::from_secs(seconds.into());
     Some(timeout - (timeout / 2).min(Duration::from_secs(1)))
-}
-
-/// A copy of `request`, if its method is safe and its body is held in memory.
-fn copy_for_retry(request: &Request<Body>) -> Option<Request<Body>> {
-    let body = request.body().replay()?;
-    if !request.method().is_safe() {
-        return None;
-    }
-
-    let mut copy = Request::new(body);
-    *copy.method_mut() = request.method().clone();
-    *copy.uri_mut() = request.uri().clone();
-    *copy.headers_mut() = request.headers().clone();
-    Some(copy)
 }

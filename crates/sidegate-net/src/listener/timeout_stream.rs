@@ -11,11 +11,12 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, Sleep, sleep};
 
 use super::Limits;
+use crate::joined_writes::JoinedWrites;
 
 /// It outlives an upgrade, so WebSockets have the timeouts and count towards `max_connections` too.
 /// A slow timer samples a flag, which spares busy connections from resetting a timer on every read.
 pub(super) struct TimeoutStream {
-    stream: TcpStream,
+    stream: JoinedWrites,
     limits: Limits,
     tick: Pin<Box<Sleep>>,
     /// Whether a read or write has completed since the last tick.
@@ -36,7 +37,7 @@ impl TimeoutStream {
 
         let tick = Box::pin(sleep(tick_period(&limits)));
         Self {
-            stream,
+            stream: JoinedWrites(stream),
             limits,
             tick,
             active: false,

@@ -2,6 +2,7 @@
 
 use http::header::{self, HeaderMap};
 use sidegate_config::Target;
+use sidegate_net::headers;
 use sidegate_net::hosts::is_loopback;
 use sidegate_net::path::beneath;
 use url::Url;
@@ -12,7 +13,7 @@ use crate::normalise::is_known_host;
 
 /// Puts the public address in place of the app's own in a reply's `Location`.
 pub fn make_public(app: &App, context: &RequestContext, target: &Target, reply: &mut HeaderMap) {
-    let Some(location) = reply.get(header::LOCATION) else { return };
+    let Some(location) = headers::get(reply, &header::LOCATION) else { return };
     let public = str::from_utf8(location.as_bytes())
         .ok()
         .and_then(|location| public_address(app, context, target, location));

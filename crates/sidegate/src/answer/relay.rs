@@ -46,7 +46,7 @@ pub async fn to_upstream(
     let headers = outbound.request.headers_mut();
     remove_spoofable_headers(app, context, headers, context.from_trusted_proxy);
     if !permit.passes_authorization() {
-        headers.remove(header::AUTHORIZATION);
+        headers::remove(headers, &header::AUTHORIZATION);
     }
     let cookies = upstream_cookies(app, context, &permit, headers);
     headers::set_or_remove(headers, header::COOKIE, cookies);
@@ -112,7 +112,7 @@ pub async fn to_datasource(
         Ok((reply, _)) => reply.status(),
         Err(denial) => StatusCode::from_u16(denial.reason.status()).unwrap_or_default(),
     };
-    state.metrics.called_datasource(&source.spec.uid, status);
+    state.metrics.called_datasource(&app.datasources, index, status);
 
     let (reply, tunnel) = outcome?;
     tunnel::watch(state, context, &permit, tunnel, handshake);
@@ -146,9 +146,15 @@ fn remove_spoofable_headers(
 ) {
     let identity = &app.config.upstream.headers;
     let has_rules = !app.config.rules.is_empty();
+    let has_usual_names = identity.names.iter().all(|name| name.as_str().starts_with('x'));
 
     headers::remove_where(headers, |name| {
         let text = name.as_str();
+        // Spares most of a browser's headers the comparisons below.
+        if has_usual_names && !text.starts_with(['x', 'f']) {
+            return false;
+        }
+
         let is_forwarded = has_name_prefix(text, "x-forwarded-")
             || text == "forwarded"
             || same_name(text, "x-real-ip");
@@ -166,7 +172,7 @@ fn remove_spoofable_headers(
 /// The peer's address, after the hops that it reports if it is a trusted proxy.
 fn forwarded_for(context: &RequestContext, headers: &HeaderMap) -> HeaderValue {
     let peer = &context.peer.ip_header;
-    if !context.from_trusted_proxy || !headers.contains_key(X_FORWARDED_FOR) {
+    if !context.from_trusted_proxy || !headers::has(headers, &X_FORWARDED_FOR) {
         return peer.clone();
     }
 

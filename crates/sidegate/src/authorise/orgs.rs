@@ -5,7 +5,7 @@ use sidegate_auth::identity_headers::X_GRAFANA_ORG_ID;
 use sidegate_auth::{Caller, Credential};
 use sidegate_core::text::excerpt;
 use sidegate_core::{Denial, OrgId, Reason};
-use sidegate_net::query;
+use sidegate_net::{headers, query};
 
 use crate::app::App;
 use crate::context::RequestContext;
@@ -68,9 +68,11 @@ fn named_orgs(
     route: Route,
 ) -> Result<NamedOrgs, Denial> {
     let mut named = NamedOrgs::default();
-    for value in headers.get_all(X_GRAFANA_ORG_ID) {
-        let org = check_membership(caller, &String::from_utf8_lossy(value.as_bytes()))?;
-        named.header = named.header.or(org);
+    if headers::has(headers, &X_GRAFANA_ORG_ID) {
+        for value in headers.get_all(X_GRAFANA_ORG_ID) {
+            let org = check_membership(caller, &String::from_utf8_lossy(value.as_bytes()))?;
+            named.header = named.header.or(org);
+        }
     }
 
     // On a data source route the query is the API's own.

@@ -4,6 +4,7 @@ use http::{HeaderMap, header};
 use sidegate_core::text::excerpt;
 use sidegate_core::{Denial, Reason};
 use sidegate_net::forward::wants_websocket;
+use sidegate_net::headers;
 
 use crate::app::App;
 use crate::context::RequestContext;
@@ -28,9 +29,9 @@ pub fn check(app: &App, context: &RequestContext, headers: &HeaderMap) -> Result
 
 /// Gateways drop `Upgrade` from a check, but not the handshake's other headers.
 fn is_websocket(headers: &HeaderMap) -> bool {
-    headers.contains_key(header::SEC_WEBSOCKET_KEY)
+    headers::has(headers, &header::SEC_WEBSOCKET_KEY)
         || wants_websocket(headers)
-        || headers.get(SEC_FETCH_MODE).is_some_and(|mode| mode == "websocket")
+        || headers::get(headers, &SEC_FETCH_MODE).is_some_and(|mode| mode == "websocket")
 }
 
 /// Whether the request came from sidegate's own origin or a trusted one. `None` if it doesn't say,

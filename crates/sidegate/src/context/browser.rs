@@ -10,10 +10,13 @@ const SEC_FETCH_DEST: HeaderName = HeaderName::from_static("sec-fetch-dest");
 
 /// Whether a page is being loaded, so that a redirect or a page of ours would reach a person.
 pub fn is_navigation(headers: &HeaderMap) -> bool {
-    let wants_html =
-        || headers::text(headers, ACCEPT).is_some_and(|accept| accept.contains("text/html"));
+    let wants_html = || {
+        headers::get(headers, &ACCEPT)
+            .and_then(|accept| accept.to_str().ok())
+            .is_some_and(|accept| accept.contains("text/html"))
+    };
 
-    match headers.get(SEC_FETCH_MODE) {
+    match headers::get(headers, &SEC_FETCH_MODE) {
         None => wants_html(),
         // A page load that a service worker relays. A script's `fetch` lacks the second header.
         Some(mode) if mode == "same-origin" => {

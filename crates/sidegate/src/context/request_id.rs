@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use sidegate_core::secret::random_bytes;
 use sidegate_core::text::is_plain;
+use sidegate_net::headers;
 
 /// Carries the id to the upstream, and back to the caller.
 pub const X_REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
@@ -29,7 +30,10 @@ impl RequestIds {
         let harmless = |id: &&HeaderValue| {
             (1..=128).contains(&id.len()) && id.to_str().is_ok_and(|id| is_plain(id, "-_.:=+/"))
         };
-        headers.get(X_REQUEST_ID).filter(harmless).cloned().unwrap_or_else(|| self.generate())
+        headers::get(headers, &X_REQUEST_ID)
+            .filter(harmless)
+            .cloned()
+            .unwrap_or_else(|| self.generate())
     }
 
     fn generate(&self) -> HeaderValue {

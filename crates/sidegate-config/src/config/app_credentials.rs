@@ -2,7 +2,7 @@
 
 use http::header::AUTHORIZATION;
 
-use crate::config::Config;
+use super::Config;
 use crate::section::Section;
 
 /// `root` is the section that `config` was read from.
