@@ -8,8 +8,9 @@ use sidegate_testkit::eventually;
 use sidegate_testkit::process::memory_kb;
 
 use crate::figure::{Figure, median};
-use crate::load::{memory_mb, with_browser_headers};
+use crate::load::with_browser_headers;
 use crate::stage::{Sidegate, Stage, expect};
+use crate::usage::memory_mb;
 
 /// The default `cache_mb`, and as much again for all else.
 const CROWDED_MB: f64 = 128.0;

@@ -13,8 +13,8 @@ use tokio::time::sleep;
 use tokio_rustls::TlsConnector;
 
 use crate::figure::Figure;
-use crate::load::{cpu_micros, memory_mb};
 use crate::stage::{Sidegate, Stage, expect};
+use crate::usage::{cpu_micros, memory_mb};
 
 const COUNT: usize = 4000;
 const QUIET: Duration = Duration::from_secs(10);

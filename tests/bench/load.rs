@@ -1,10 +1,19 @@
-//! One run of wrk, or for https of h2load, against one server, and what it cost that server.
+//! Load from wrk, or for https from h2load, and what it costs a server.
 
-use sidegate_testkit::process::{Output, memory_kb};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::Duration;
+
+use sidegate_core::secret::random_id;
+use sidegate_testkit::process::Process;
 
 use crate::stage::{LOAD_CORE, Stage, pinned};
+use crate::usage::{cpu_micros, memory_mb};
 
-const SECONDS: u32 = 1;
+/// How long each case is under load in one measurement.
+const SECONDS: usize = 2;
+/// Short enough that a virtual machine's changes of speed fall on all cases alike.
+const TURN: Duration = Duration::from_millis(50);
 const CONNECTIONS: u32 = 64;
 /// As many requests in flight as over HTTP/1.1, on fewer connections.
 const HTTP2_STREAMS: u32 = 8;
@@ -44,7 +53,7 @@ end
 function done(run, latency)
   local failed = 0
   for _, count in pairs(run.errors) do failed = failed + count end
-  print("result", run.requests, run.duration, latency:percentile(99), failed)
+  print("result", run.requests, latency:percentile(99), failed)
 end"#;
 
 #[derive(Clone)]
@@ -60,19 +69,24 @@ pub struct Case {
     pub proxied: bool,
 }
 
-/// What the load generator saw.
-struct Run {
-    count: f64,
-    seconds: f64,
-    p99_micros: f64,
-}
-
-#[derive(Clone)]
-pub struct Sample {
-    pub cpu_micros: f64,
+/// How a case fares with the cores to itself.
+pub struct Speed {
     pub rate: f64,
     pub p99_millis: f64,
     pub memory_mb: f64,
+}
+
+/// A load generator at work. It ends by itself.
+struct Generator {
+    process: Process,
+    /// h2load's, with a line for each request.
+    request_log: Option<PathBuf>,
+}
+
+/// What a generator saw.
+struct Run {
+    count: f64,
+    p99_micros: f64,
 }
 
 /// Adds to one request's headers what a browser sends from a page at `origin`.
@@ -88,15 +102,9 @@ impl Case {
         Self { name, url: format!("{}{query}", self.url), requests, body_bytes, ..self.clone() }
     }
 
-    pub async fn measure(&self, stage: &Stage) -> Sample {
+    pub async fn speed(&self, stage: &Stage) -> Speed {
         let served = stage.served().await;
-        let cpu_before = cpu_micros(self.pid);
-        let Run { count, seconds, p99_micros } = if self.url.starts_with("https") {
-            self.run_h2load(stage)
-        } else {
-            self.run_wrk(stage)
-        };
-        let cpu = cpu_micros(self.pid) - cpu_before;
+        let Run { count, p99_micros } = self.start(stage, SECONDS).finish();
 
         // wrk counts a redirect to a login as a success; the upstream's own count doesn't.
         let reached = stage.served().await - served;
@@ -105,81 +113,121 @@ impl Case {
             "{}: {reached} of {count} replies came from the upstream",
             self.name
         );
-        Sample {
-            cpu_micros: cpu / count,
-            rate: count / seconds,
+        Speed {
+            rate: count / SECONDS as f64,
             p99_millis: p99_micros / 1000.0,
             memory_mb: memory_mb(self.pid),
         }
     }
 
-    fn run_wrk(&self, stage: &Stage) -> Run {
-        let script = stage.files.write("rotate.lua", SCRIPT);
-        let requests = stage.files.write("requests", self.requests.join("\n") + "\n");
-        let mut wrk = pinned(LOAD_CORE, "wrk");
-        wrk.args(["-t1", &format!("-c{CONNECTIONS}"), &format!("-d{SECONDS}"), "-s"]);
-        wrk.arg(script).args([&self.url, "--"]).arg(requests).arg(self.body_bytes.to_string());
-
-        let output = Output::of(&mut wrk, "").ok();
-        let result = output.split("result").nth(1).unwrap().split_whitespace();
-        let [count, micros, p99_micros, failed] =
-            result.map(|figure| figure.parse().unwrap()).collect::<Vec<f64>>()[..]
-        else {
-            panic!("wrk said {output}")
+    fn start(&self, stage: &Stage, seconds: usize) -> Generator {
+        let request_log =
+            self.url.starts_with("https").then(|| stage.files.write(&random_id(), ""));
+        let mut command = match &request_log {
+            Some(log) => self.h2load(log, seconds),
+            None => self.wrk(stage, seconds),
         };
-        assert!(count > 0.0 && failed == 0.0, "{}: {output}", self.name);
-        Run { count, seconds: micros / 1e6, p99_micros }
+        let process = Process::spawn(&mut command, &stage.files.dir.join(random_id()));
+        Generator { process, request_log }
     }
 
-    fn run_h2load(&self, stage: &Stage) -> Run {
-        let log = stage.files.write("h2load.log", "");
+    fn wrk(&self, stage: &Stage, seconds: usize) -> Command {
+        let script = stage.files.write("rotate.lua", SCRIPT);
+        let requests = stage.files.write(&random_id(), self.requests.join("\n") + "\n");
+        let mut wrk = pinned(LOAD_CORE, "wrk");
+        wrk.args([
+            "-t1",
+            &format!("-c{CONNECTIONS}"),
+            &format!("-d{seconds}"),
+            "--timeout=10",
+            "-s",
+        ]);
+        wrk.arg(script).args([&self.url, "--"]).arg(requests).arg(self.body_bytes.to_string());
+        wrk
+    }
+
+    fn h2load(&self, request_log: &Path, seconds: usize) -> Command {
         let mut h2load = pinned(LOAD_CORE, "h2load");
         h2load.arg(format!("-c{}", CONNECTIONS / HTTP2_STREAMS)).arg(format!("-m{HTTP2_STREAMS}"));
-        h2load.arg(format!("-D{SECONDS}")).arg("--log-file").arg(&log).arg(&self.url);
+        h2load.arg(format!("-D{seconds}")).arg("--log-file").arg(request_log).arg(&self.url);
         for header in self.requests[0].split('\t') {
             if !header.is_empty() && !header.starts_with("Connection") {
                 h2load.args(["-H", header]);
             }
         }
+        h2load
+    }
+}
 
-        let output = Output::of(&mut h2load, "").ok();
+impl Generator {
+    fn finish(mut self) -> Run {
+        let status = self.process.wait(Duration::from_secs(30));
+        let output = self.process.log();
+        assert!(status.is_some_and(|status| status.success()), "{output}");
+
+        match &self.request_log {
+            Some(log) => Run::of_h2load(&output, &std::fs::read_to_string(log).unwrap()),
+            None => Run::of_wrk(&output),
+        }
+    }
+}
+
+impl Run {
+    fn of_wrk(output: &str) -> Self {
+        let result = output.split("result").nth(1).unwrap().split_whitespace();
+        let [count, p99_micros, failed] =
+            result.map(|figure| figure.parse().unwrap()).collect::<Vec<f64>>()[..]
+        else {
+            panic!("wrk said {output}")
+        };
+        assert!(count > 0.0 && failed == 0.0, "{output}");
+        Self { count, p99_micros }
+    }
+
+    fn of_h2load(output: &str, request_log: &str) -> Self {
         let is_clean = output.contains("protocol: h2") && output.contains(" 0 failed, 0 errored");
-        assert!(is_clean, "{}: {output}", self.name);
+        assert!(is_clean, "{output}");
 
-        let log = std::fs::read_to_string(log).unwrap();
         let micros_in = |line: &str| line.rsplit('\t').next().unwrap().parse().unwrap();
-        let mut latencies: Vec<u32> = log.lines().map(micros_in).collect();
+        let mut latencies: Vec<u32> = request_log.lines().map(micros_in).collect();
         latencies.sort_unstable();
-        Run {
+        Self {
             count: latencies.len() as f64,
-            seconds: SECONDS.into(),
             p99_micros: latencies[latencies.len() * 99 / 100].into(),
         }
     }
 }
 
-fn parent_of(pid: u32) -> Option<u32> {
-    let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
-    stat.rsplit(')').next()?.split_whitespace().nth(1)?.parse().ok()
-}
-
-/// A process and its children.
-fn family(pid: u32) -> impl Iterator<Item = u32> {
-    let entries = std::fs::read_dir("/proc").unwrap();
-    let all = entries.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
-    all.filter(move |id| *id == pid || parent_of(*id) == Some(pid))
-}
-
-/// User and system time, which Linux counts in hundredths of a second.
-pub fn cpu_micros(pid: u32) -> f64 {
-    let ticks = |id| {
-        let stat = std::fs::read_to_string(format!("/proc/{id}/stat")).unwrap();
-        let times = stat.rsplit(')').next().unwrap().split_whitespace().skip(11).take(2);
-        times.map(|time| time.parse::<f64>().unwrap()).sum::<f64>()
+/// Each case's CPU µs per request. The cases take turns: all generators but one are suspended. No
+/// two cases may share a server.
+pub async fn cpu_by_turns(stage: &Stage, cases: &[&Case]) -> Vec<f64> {
+    let served = stage.served().await;
+    let cpu_before: Vec<_> = cases.iter().map(|case| cpu_micros(case.pid)).collect();
+    let start_suspended = |case: &&Case| {
+        let generator = case.start(stage, SECONDS * cases.len());
+        generator.process.signal("STOP");
+        generator
     };
-    family(pid).map(ticks).sum::<f64>() * 10_000.0
-}
+    let mut generators: Vec<_> = cases.iter().map(start_suspended).collect();
 
-pub fn memory_mb(pid: u32) -> f64 {
-    family(pid).map(|id| memory_kb(id, "VmRSS") as f64 / 1024.0).sum()
+    let mut running: Vec<_> =
+        generators.iter_mut().map(|generator| &mut generator.process).collect();
+    while !running.is_empty() {
+        running.retain_mut(|process| {
+            process.signal("CONT");
+            std::thread::sleep(TURN);
+            process.signal("STOP");
+            process.wait(Duration::ZERO).is_none()
+        });
+    }
+
+    let mut costs = Vec::new();
+    let mut proxied = 0.0;
+    for ((case, generator), before) in cases.iter().zip(generators).zip(cpu_before) {
+        let count = generator.finish().count;
+        costs.push((cpu_micros(case.pid) - before) / count);
+        proxied += if case.proxied { count } else { 0.0 };
+    }
+    assert!(stage.served().await - served >= proxied, "some replies were not the upstream's");
+    costs
 }

@@ -6,8 +6,8 @@ use sidegate_testkit::redis;
 use sidegate_testkit::server::free_port;
 
 use crate::figure::Figure;
-use crate::load::cpu_micros;
 use crate::stage::{Sidegate, Stage, expect};
+use crate::usage::cpu_micros;
 
 const LOGINS: usize = 3000;
 const RETURNING: usize = 1000;

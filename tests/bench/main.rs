@@ -9,6 +9,7 @@ mod logins;
 mod peers;
 mod requests;
 mod stage;
+mod usage;
 
 use std::process::ExitCode;
 

@@ -1,11 +1,12 @@
 //! What a request costs, case by case.
 
 use crate::figure::{Figure, median};
-use crate::load::{Case, Sample, memory_mb};
+use crate::load::{Case, Speed, cpu_by_turns};
 use crate::peers;
 use crate::stage::Stage;
+use crate::usage::memory_mb;
 
-const ROUNDS: usize = 15;
+const ROUNDS: usize = 5;
 
 const NGINX: &str = "nginx, no authentication";
 const SESSION: &str = "sidegate, session";
@@ -41,58 +42,72 @@ const TARGETS: [(&str, &str, f64); 10] = [
     (GROUPS, SESSION, 1.25),
 ];
 
-/// Each case's name, and its sample from each round.
-struct Results(Vec<(&'static str, Vec<Sample>)>);
+/// Cases whose CPU is measured together. The first is nginx's.
+struct Heat<'a> {
+    cases: Vec<&'a Case>,
+    /// For each round, each case's CPU µs per request.
+    rounds: Vec<Vec<f64>>,
+}
+
+struct Results<'a> {
+    heats: Vec<Heat<'a>>,
+    /// Each case once, with its speed in each round.
+    speeds: Vec<(&'a Case, Vec<Speed>)>,
+}
 
 pub async fn measure(stage: &Stage) -> Vec<Figure> {
-    let usual = stage.sidegate(10);
-    let many = stage.sidegate(100);
-    let crowded = stage.sidegate(10);
+    let [usual, keyed, routing, judging, crowded, grouped] =
+        [10; 6].map(|scale| stage.sidegate(scale));
+    let [many_rules, many_keys, many_routes] = [100; 3].map(|scale| stage.sidegate(scale));
     let asserting = stage.sidegate_with(10, "upstream.headers.assertion = 'X-Assertion'");
     let secure = stage.sidegate_with_tls();
     let idle_mb = memory_mb(usual.process.id());
 
-    let route = |count: usize| format!("/api/datasources/proxy/uid/api/route{count}/x");
-    let dashboard = "/d/overview";
-    let session = usual.sessions(1, 10).await;
-    let larger = many.sessions(1, 10).await;
-    let forwarded =
-        "X-Forwarded-Method: GET\tX-Forwarded-Uri: /d/overview\tX-Forwarded-Proto: http";
-    let asked =
-        format!("{}\t{forwarded}\tX-Forwarded-Host: 127.0.0.1:{}", session[0], usual.launch.port);
-    let cookie_bytes = session[0].split_once('=').unwrap().1.len() as f64;
-
     let (_peers, others): (Vec<_>, Vec<_>) = peers::start(stage, NGINX).await.into_iter().unzip();
     let [nginx, haproxy, signing_in @ ..] = &others[..] else { panic!("peers are missing") };
     let (_secure_nginx, nginx_http2) = peers::nginx_with_tls(stage, NGINX_HTTP2);
-    let own = usual.case(SESSION, dashboard, session.clone());
 
-    // Those that are compared come close together.
-    let mut cases = vec![
-        haproxy.clone(),
-        nginx.clone(),
-        own.clone(),
-        usual.case(ROUTE, &route(10), session),
-        usual.case(KEY, dashboard, usual.keys()),
+    let dashboard = "/d/overview";
+    let route = |count: usize| format!("/api/datasources/proxy/uid/api/route{count}/x");
+    let session = usual.case(SESSION, dashboard, usual.sessions(1, 10).await);
+    let cookie_bytes = session.requests[0].split_once('=').unwrap().1.len() as f64;
+
+    let check = format!(
+        "{}\tX-Forwarded-Method: GET\tX-Forwarded-Uri: {dashboard}\tX-Forwarded-Proto: http\tX-Forwarded-Host: 127.0.0.1:{}",
+        judging.sessions(1, 10).await[0],
+        judging.launch.port
+    );
+    let verdict = Case { proxied: false, ..judging.case(VERDICT, "/oauth2/auth", vec![check]) };
+
+    let large = [(nginx, NGINX_LARGE), (haproxy, HAPROXY_LARGE), (&session, LARGE)]
+        .map(|(case, name)| case.as_browser(name, "/large", 0));
+    let post = [(nginx, NGINX_POST), (haproxy, HAPROXY_POST), (&session, POST)]
+        .map(|(case, name)| case.as_browser(name, "", 1536));
+    let http2 = [nginx_http2, secure.case(HTTP2, dashboard, secure.sessions(1, 10).await)]
+        .map(|case| case.as_browser(case.name, "", 0));
+    let other_kinds = [
         asserting.case(ASSERTION, dashboard, asserting.sessions(1, 10).await),
-        Case { proxied: false, ..usual.case(VERDICT, "/oauth2/auth", vec![asked]) },
-        crowded.case(SESSIONS, dashboard, crowded.sessions(10_000, 10).await),
-        many.case(RULES, dashboard, larger.clone()),
-        many.case(KEYS, dashboard, many.keys()),
-        many.case(ROUTES, &route(100), larger),
-        usual.case(GROUPS, dashboard, usual.sessions(1, 100).await),
-        haproxy.as_browser(HAPROXY_LARGE, "/large", 0),
-        nginx.as_browser(NGINX_LARGE, "/large", 0),
-        own.as_browser(LARGE, "/large", 0),
-        haproxy.as_browser(HAPROXY_POST, "", 1536),
-        nginx.as_browser(NGINX_POST, "", 1536),
-        own.as_browser(POST, "", 1536),
-        nginx_http2.as_browser(NGINX_HTTP2, "", 0),
-        secure.case(HTTP2, dashboard, secure.sessions(1, 10).await).as_browser(HTTP2, "", 0),
+        keyed.case(KEY, dashboard, keyed.keys()),
+        routing.case(ROUTE, &route(10), routing.sessions(1, 10).await),
+        many_keys.case(KEYS, dashboard, many_keys.keys()),
+        many_routes.case(ROUTES, &route(100), many_routes.sessions(1, 10).await),
     ];
-    cases.extend_from_slice(signing_in);
+    let scaled_up = [
+        crowded.case(SESSIONS, dashboard, crowded.sessions(10_000, 10).await),
+        many_rules.case(RULES, dashboard, many_rules.sessions(1, 10).await),
+        grouped.case(GROUPS, dashboard, grouped.sessions(1, 100).await),
+    ];
 
-    let results = Results::of(stage, &cases).await;
+    let heats = vec![
+        vec![nginx, haproxy, &session, &verdict],
+        large.iter().collect(),
+        post.iter().collect(),
+        http2.iter().collect(),
+        [nginx, &session].into_iter().chain(&other_kinds).collect(),
+        [nginx, &session].into_iter().chain(&scaled_up).collect(),
+        [nginx].into_iter().chain(signing_in).collect(),
+    ];
+    let results = Results::of(stage, heats).await;
     results.print();
 
     let mut figures = results.figures();
@@ -103,53 +118,71 @@ pub async fn measure(stage: &Stage) -> Vec<Figure> {
     figures
 }
 
-impl Results {
-    async fn of(stage: &Stage, cases: &[Case]) -> Self {
-        let mut results: Vec<_> = cases.iter().map(|case| (case.name, Vec::new())).collect();
-        for round in 0..=ROUNDS {
-            eprintln!("round {round} of {ROUNDS}; round 0 only warms up");
-            for (case, (_, samples)) in cases.iter().zip(&mut results) {
-                let sample = case.measure(stage).await;
-                samples.extend((round > 0).then_some(sample));
+impl Heat<'_> {
+    fn costs(&self, name: &str) -> Option<impl Iterator<Item = f64>> {
+        let index = self.cases.iter().position(|case| case.name == name)?;
+        Some(self.rounds.iter().map(move |round| round[index]))
+    }
+
+    /// One for each round. `None` unless both cases are in this heat.
+    fn ratios(&self, name: &str, base: &str) -> Option<Vec<f64>> {
+        Some(self.costs(name)?.zip(self.costs(base)?).map(|(own, other)| own / other).collect())
+    }
+}
+
+impl<'a> Results<'a> {
+    async fn of(stage: &Stage, heats: Vec<Vec<&'a Case>>) -> Self {
+        let mut speeds: Vec<(&Case, Vec<Speed>)> = Vec::new();
+        for case in heats.iter().flatten() {
+            if !speeds.iter().any(|(known, _)| known.name == case.name) {
+                // Only to warm it up.
+                case.speed(stage).await;
+                speeds.push((case, Vec::new()));
             }
         }
-        Self(results)
+
+        let mut heats: Vec<_> =
+            heats.into_iter().map(|cases| Heat { cases, rounds: Vec::new() }).collect();
+        for round in 1..=ROUNDS {
+            eprintln!("round {round} of {ROUNDS}");
+            for (case, rounds) in &mut speeds {
+                rounds.push(case.speed(stage).await);
+            }
+            for heat in &mut heats {
+                heat.rounds.push(cpu_by_turns(stage, &heat.cases).await);
+            }
+        }
+        Self { heats, speeds }
     }
 
-    fn samples(&self, name: &str) -> impl Iterator<Item = &Sample> {
-        self.0.iter().filter(move |(case, _)| *case == name).flat_map(|(_, samples)| samples)
-    }
-
-    /// Round by round, so that a slow minute weighs on both sides.
-    fn ratio(&self, name: &str, base: &str, figure: fn(&Sample) -> f64) -> f64 {
-        let pairs = self.samples(name).zip(self.samples(base));
-        median(pairs.map(|(own, other)| figure(own) / figure(other)))
+    fn speeds(&self, name: &str) -> &[Speed] {
+        &self.speeds.iter().find(|(case, _)| case.name == name).unwrap().1
     }
 
     fn cpu_ratio(&self, name: &str, base: &str) -> f64 {
-        self.ratio(name, base, |sample| sample.cpu_micros)
+        median(self.heats.iter().find_map(|heat| heat.ratios(name, base)).unwrap().into_iter())
     }
 
     fn print(&self) {
         println!(
-            "| Case | CPU µs per request | Against nginx | Requests per second | p99 ms | Memory MB |"
+            "| Case | CPU µs per request | Against nginx | Its range | Requests per second | p99 ms | Memory MB |"
         );
-        println!("|---|--:|--:|--:|--:|--:|");
-        for (name, samples) in &self.0 {
-            let typical = |figure: fn(&Sample) -> f64| median(samples.iter().map(figure));
-            let nginx = match *name {
-                LARGE | HAPROXY_LARGE | NGINX_LARGE => NGINX_LARGE,
-                POST | HAPROXY_POST | NGINX_POST => NGINX_POST,
-                HTTP2 | NGINX_HTTP2 => NGINX_HTTP2,
-                _ => NGINX,
-            };
+        println!("|---|--:|--:|--:|--:|--:|--:|");
+        for (Case { name, .. }, speeds) in &self.speeds {
+            let heat = self.heats.iter().find(|heat| heat.costs(name).is_some()).unwrap();
+            let mut ratios = heat.ratios(name, heat.cases[0].name).unwrap();
+            ratios.sort_by(f64::total_cmp);
+
+            let typical = |figure: fn(&Speed) -> f64| median(speeds.iter().map(figure));
             println!(
-                "| {name} | {:.1} | {:.2} | {:.0} | {:.1} | {:.0} |",
-                typical(|sample| sample.cpu_micros),
-                self.cpu_ratio(name, nginx),
-                typical(|sample| sample.rate),
-                typical(|sample| sample.p99_millis),
-                typical(|sample| sample.memory_mb),
+                "| {name} | {:.1} | {:.2} | {:.2}–{:.2} | {:.0} | {:.1} | {:.0} |",
+                median(heat.costs(name).unwrap()),
+                ratios[ROUNDS / 2],
+                ratios[0],
+                ratios[ROUNDS - 1],
+                typical(|speed| speed.rate),
+                typical(|speed| speed.p99_millis),
+                typical(|speed| speed.memory_mb),
             );
         }
     }
@@ -161,8 +194,9 @@ impl Results {
 
         let kinds = [(SESSION, NGINX), (LARGE, NGINX_LARGE), (POST, NGINX_POST)];
         let product: f64 = kinds.iter().map(|(name, base)| self.cpu_ratio(name, base)).product();
-        let p99 = self.ratio(SESSION, NGINX, |sample| sample.p99_millis);
-        let loaded_mb = median(self.samples(SESSION).map(|sample| sample.memory_mb));
+        let by_round = self.speeds(SESSION).iter().zip(self.speeds(NGINX));
+        let p99 = median(by_round.map(|(own, other)| own.p99_millis / other.p99_millis));
+        let loaded_mb = median(self.speeds(SESSION).iter().map(|speed| speed.memory_mb));
         figures.extend([
             Figure::new(
                 "CPU ÷ nginx, geometric mean of the three kinds of request",

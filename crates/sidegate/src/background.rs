@@ -1,5 +1,6 @@
 //! The server's background work: reloading the config, following the saved settings, removing
-//! expired keys, and taking deleted keys' access away in Grafana where that failed at first.
+//! expired keys, taking deleted keys' access away in Grafana where that failed at first, and
+//! returning freed memory.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,6 +18,7 @@ const SAVED_INTERVAL: Duration = Duration::from_millis(200);
 const WITHDRAWAL_INTERVAL: Duration = Duration::from_secs(5);
 const EXPIRED_KEYS_INTERVAL: Duration = Duration::from_secs(3600);
 const EXPIRED_KEYS_RETRY: Duration = Duration::from_secs(60);
+const MEMORY_INTERVAL: Duration = Duration::from_secs(2);
 
 /// Spawns the loops, which run until the process ends. `hangups` is SIGHUP, which forces a reload.
 pub fn start(state: &Arc<ServerState>, hangups: Signal) {
@@ -24,6 +26,16 @@ pub fn start(state: &Arc<ServerState>, hangups: Signal) {
     tokio::spawn(follow_saved(state.clone()));
     tokio::spawn(remove_expired_keys(state.clone()));
     tokio::spawn(finish_withdrawals(state.clone()));
+    tokio::spawn(return_freed_memory());
+}
+
+/// mimalloc hands free pages back to the system only when it frees another, so a quiet process
+/// would keep its last burst's memory. A block this large is a page by itself, and is never touched.
+async fn return_freed_memory() {
+    loop {
+        sleep(MEMORY_INTERVAL).await;
+        drop(std::hint::black_box(Vec::<u8>::with_capacity(1 << 20)));
+    }
 }
 
 /// The new contents of the config files, if any has changed.

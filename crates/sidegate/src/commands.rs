@@ -175,6 +175,8 @@ fn runtime(workers: usize) -> Result<tokio::runtime::Runtime, Failure> {
         1 => tokio::runtime::Builder::new_current_thread(),
         _ => tokio::runtime::Builder::new_multi_thread(),
     };
+    // Longer turns between polls for I/O make larger batches under load, which cost less per request.
+    builder.event_interval(256);
     let built = builder.worker_threads(workers).max_blocking_threads(32).enable_all().build();
     built.map_err(|error| Failure::Failed(format!("can't start: {error}")))
 }

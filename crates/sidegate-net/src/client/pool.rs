@@ -101,10 +101,12 @@ impl Pool {
                     let connection = self.idle.check_out(sender, reuse_until);
                     return Ok(reply.map(|body| Body::reply(body, connection)));
                 }
-                Err(mut failure) => match failure.take_message().or_else(|| retry_copy?.into_request()) {
-                    Some(again) if reused => *request = again,
-                    _ => return Err(SendError::Broken(crate::describe(&failure.into_error()))),
-                },
+                Err(mut failure) => {
+                    match failure.take_message().or_else(|| retry_copy?.into_request()) {
+                        Some(again) if reused => *request = again,
+                        _ => return Err(SendError::Broken(crate::describe(&failure.into_error()))),
+                    }
+                }
             }
         }
     }
