@@ -48,7 +48,8 @@ extraContainers: |
     livenessProbe: {httpGet: {path: /healthz, port: 4181}, periodSeconds: 10}
     resources:
       requests: {cpu: 20m, memory: 32Mi}
-      limits: {cpu: "1", memory: 384Mi}
+      # For the default max_connections and cache_mb; see docs/operation.md.
+      limits: {cpu: "1", memory: 768Mi}
     securityContext:
       readOnlyRootFilesystem: true
       allowPrivilegeEscalation: false

@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use sidegate_net::listener::Limits;
 use sidegate_testkit::dashboard::{Dashboard, length, megabytes};
-use sidegate_testkit::eventually;
 use sidegate_testkit::process::memory_kb;
+use sidegate_testkit::{eventually, pause};
 
 use crate::figure::{Figure, median};
 use crate::load::with_browser_headers;
@@ -17,6 +17,9 @@ const CROWDED_MB: f64 = 128.0;
 /// Of the connections at the limit, those whose request the app holds. Each takes two files, and
 /// many machines allow a process no more than 20,000.
 const WAITING: usize = 9500;
+/// A container is charged for its sockets too: 20,000 at about 4 KB, and a half more for their queues.
+const SOCKETS_MB: f64 = 120.0;
+const STALLED: usize = 200;
 const DEPLOYMENT: &str = include_str!("../../deploy/kubernetes/base/deployment.yaml");
 
 pub async fn measure(stage: &Stage) -> Vec<Figure> {
@@ -28,7 +31,8 @@ pub async fn measure(stage: &Stage) -> Vec<Figure> {
     vec![
         Figure::new("MB after 100,000 sessions", crowded_mb).at_most(CROWDED_MB),
         Figure::new("Peak MB with those and `max_connections`, nearly all busy", peak_mb)
-            .at_most(shipped_limit_mb()),
+            .at_most(shipped_limit_mb() - SOCKETS_MB),
+        Figure::new("KB per large download whose reader has stalled", stalled_kb(stage).await),
         Figure::new("MB added by 1 GB each way", transfer(stage).await).at_most(10.0),
         Figure::new("ms from start to ready", start_up(stage).await).at_most(100.0),
     ]
@@ -76,6 +80,23 @@ async fn peak_at_the_limit(crowded: &Sidegate<'_>, cookies: &[String]) -> f64 {
         expect(stream, "200").await;
     }
     memory_kb(crowded.process.id(), "VmHWM") as f64 / 1024.0
+}
+
+async fn stalled_kb(stage: &Stage) -> f64 {
+    let app = Dashboard::start(None);
+    let sidegate = stage.sidegate_with(10, &format!("upstream.url = '{}'", app.url()));
+    let cookie = sidegate.sessions(1, 10).await.remove(0);
+    let before = memory_mb(sidegate.process.id());
+
+    let mut streams = Vec::new();
+    for _ in 0..STALLED {
+        let mut stream = sidegate.ask("/d/megabytes?n=64", &cookie).await;
+        expect(&mut stream, "200").await;
+        streams.push(stream);
+    }
+
+    pause(5000).await;
+    (memory_mb(sidegate.process.id()) - before) * 1024.0 / STALLED as f64
 }
 
 async fn transfer(stage: &Stage) -> f64 {

@@ -10,6 +10,8 @@ async fn the_sign_out_hint_is_in_the_store_and_not_in_the_cookie() {
     let world = World::new("auth.generic_oauth.use_refresh_token = true");
     let end_session = format!("{}/logout", world.provider.url());
     world.provider.state().discovery_patch = json!({"end_session_endpoint": end_session});
+    let groups: Vec<_> = (0..10).map(|n| format!("department-{n}")).collect();
+    world.provider.be(person("kit", json!({"groups": groups})));
     let first_run = world.launch.serve();
 
     let browsers = [world.sign_in().await, world.sign_in_expired().await];

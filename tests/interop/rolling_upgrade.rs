@@ -85,3 +85,22 @@ async fn sessions_sign_outs_and_keys_work_across_this_build_and_the_last_release
     assert_eq!(sign_in_across(&world, released, current, &long).await.1, long);
     assert_eq!(sign_in_across(&world, current, released, &long).await.1, "/");
 }
+
+#[tokio::test]
+async fn the_last_release_finds_the_sign_out_hint_in_the_store() {
+    let (world, _redis, _) = with_redis("auth.generic_oauth.use_refresh_token = true");
+    let end_session = format!("{}/logout", world.provider.url());
+    world.provider.state().discovery_patch = json!({"end_session_endpoint": end_session});
+    let current = &world.launch;
+    let released = &Launch { binary: released_binary(), ..current.replica() };
+    let _servers = (released.serve_ready().await, current.serve_ready().await);
+
+    for (one, other) in [(released, current), (current, released)] {
+        let (browser, _) = sign_in_across(&world, one, one, "/x").await;
+        let browser = browser.at(&other.url());
+        browser.get("/x").await.expect(200);
+
+        let signed_out = browser.call("POST", "/logout").send().await.expect(303);
+        assert!(signed_out.location().contains("id_token_hint=ey"), "{}", signed_out.location());
+    }
+}

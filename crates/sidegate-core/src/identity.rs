@@ -14,8 +14,8 @@ pub type OrgId = u64;
 /// Starts the login of every API key, and of no person.
 pub const API_KEY_LOGIN_PREFIX: &str = "sidegate-key-";
 
-/// An authenticated caller's names, groups and roles. It is stored in sessions, so its field names
-/// are part of a stored format.
+/// An authenticated caller's names, groups and roles. It is stored in sessions, so its fields'
+/// names, number and order are part of a stored format.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Identity {
     /// Who vouches for the caller. With `subject`, it identifies the user.

@@ -75,7 +75,8 @@ podDisruptionBudget:
 
 resources:
   requests: {cpu: 20m, memory: 32Mi}
-  limits: {cpu: "1", memory: 384Mi}
+  # For the default max_connections and cache_mb; see docs/operation.md.
+  limits: {cpu: "1", memory: 768Mi}
 
 serviceAccountName: ""
 podAnnotations: {}

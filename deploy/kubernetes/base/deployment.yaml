@@ -28,7 +28,8 @@ spec:
           livenessProbe: {httpGet: {path: /healthz, port: ops}, periodSeconds: 10}
           resources:
             requests: {cpu: 20m, memory: 32Mi}
-            limits: {cpu: "1", memory: 384Mi}
+            # For the default max_connections and cache_mb; see docs/operation.md.
+            limits: {cpu: "1", memory: 768Mi}
           securityContext:
             runAsUser: 65532
             readOnlyRootFilesystem: true

@@ -47,3 +47,30 @@ impl RetryCopy {
         Some(request)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn the_copy_is_the_request() {
+        let request = Request::get("/a?b=%0A")
+            .header("x-twice", "1")
+            .header("x-empty", "")
+            .header("x-twice", &b"\t\xff: 2"[..])
+            .header("x-last", "")
+            .body(Body::from("body"))
+            .unwrap();
+
+        let copy = RetryCopy::of(&request).unwrap().into_request().unwrap();
+        assert_eq!(copy.method(), request.method());
+        assert_eq!(copy.uri(), request.uri());
+        assert_eq!(copy.headers(), request.headers());
+        assert_eq!(copy.into_body().read(10).await.unwrap(), "body");
+    }
+
+    #[test]
+    fn a_write_is_not_copied() {
+        assert!(RetryCopy::of(&Request::post("/").body(Body::default()).unwrap()).is_none());
+    }
+}

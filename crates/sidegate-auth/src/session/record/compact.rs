@@ -54,3 +54,44 @@ fn fields_of(identity: &Identity) -> impl Serialize {
         identity;
     (issuer, subject, login, email, name, groups, orgs, grafana_admin, role_reason)
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    const STORED: &str = include_str!("../../../../../tests/fixtures/v1/compact-session.json");
+
+    #[test]
+    fn each_field_keeps_its_place() {
+        let by_name = json!({
+            "head": {
+                "id": "AAAAAAAAAAAAAAAAAAAAAA", "provider": "generic_oauth", "binding": "binding",
+                "user": "user", "provider_session": "sid", "store": "store",
+                "replaces": ["earlier"], "created": 1, "expires": 2,
+            },
+            "seen": 3,
+            "state": {
+                "generation": 4,
+                "identity": {
+                    "issuer": "issuer", "subject": "subject", "login": "kit",
+                    "email": "kit@example.com", "name": "Kit", "groups": ["ops"],
+                    "orgs": {"1": "Editor"}, "grafana_admin": false, "role_reason": "why",
+                },
+                "mapped_at": 5,
+                "id_findings": {"sub": "subject", "groups": ["ops"], "login": null, "orgs": []},
+                "tokens": {
+                    "refresh_token": "refresh", "id_token": null, "access_expires": 6,
+                    "renewal": {"due": 7, "expires": 8},
+                },
+                "ended": "ended",
+            },
+        });
+
+        for form in [by_name.to_string().as_str(), STORED] {
+            let envelope: Envelope = serde_json::from_str(form).unwrap();
+            assert_eq!(serde_json::to_string(&envelope).unwrap(), STORED.trim());
+        }
+    }
+}
