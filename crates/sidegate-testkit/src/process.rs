@@ -225,9 +225,11 @@ impl Launch {
         command
     }
 
-    /// Runs a command with this config to its end.
+    /// Runs a command with this config to its end. It gets a file of its own, so that a running
+    /// server with another config doesn't reload.
     pub fn run(&self, arguments: &[&str]) -> Output {
-        Output::of(self.command().args(arguments), "")
+        let config = self.write(&format!("{}-command.toml", self.port), self.config.to_string());
+        Output::of(self.bare_command().env("SIDEGATE_CONFIG", config).args(arguments), "")
     }
 
     /// Returns once it listens, which may be before it has reached its store.
