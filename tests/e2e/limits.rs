@@ -119,7 +119,7 @@ async fn the_soft_limit_on_open_files_is_raised_and_a_low_hard_one_is_named() {
     let _held = hold(world.launch.port, 100).await;
     let browser = world.launch.browser();
     tokio::time::timeout(PROMPTLY, browser.get("/login")).await.unwrap().expect(200);
-    let warning = "open files is 200, and [server] max_connections can need 300";
+    let warning = "open files is 200, and [server] max_connections can need 812";
     assert!(sidegate.log().contains(warning), "{}", sidegate.log());
 }
 

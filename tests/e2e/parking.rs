@@ -1,14 +1,15 @@
 //! A connection that is quiet for a second is parked. Its caller must not be able to tell.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use sidegate_net::Body;
+use sidegate_net::listener::{self, Drain, Handler, Limits, Peer};
 use sidegate_net::tls::ClientTls;
 use sidegate_testkit::certs::Authority;
 use sidegate_testkit::dashboard::length;
-use sidegate_testkit::server::{Server, free_port, reply};
+use sidegate_testkit::server::reply;
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
@@ -61,6 +62,14 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Caller<S> {
         assert_eq!(String::from_utf8_lossy(&rest), "");
     }
 
+    async fn trickle_until_cut_off(&mut self, millis: u64) {
+        let started = Instant::now();
+        while self.0.write_all(b"a").await.is_ok() {
+            assert!(started.elapsed() < SOON, "it is never cut off");
+            pause(millis).await;
+        }
+    }
+
     async fn assert_served_across_pauses(&mut self) {
         self.send(&get("/first")).await;
         assert!(self.body().await.contains("/first"));
@@ -73,6 +82,33 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Caller<S> {
         self.send(&format!("b{large}\r\n\r\n{}", get("/third"))).await;
         assert!(self.body().await.contains(&format!("\"{large}b{large}\"")));
         assert!(self.body().await.contains("/third"));
+    }
+}
+
+/// Answers before it has read the upload, with more than the sockets can hold.
+struct EarlyReply;
+
+impl Handler for EarlyReply {
+    async fn handle(&self, request: http::Request<Body>, _: &Peer) -> http::Response<Body> {
+        tokio::spawn(length(request.into_body()));
+        reply(200, "text/plain", "x".repeat(Self::BYTES))
+    }
+}
+
+impl EarlyReply {
+    const BYTES: usize = 32 << 20;
+
+    /// A caller that has ended its upload, and has yet to read the reply.
+    async fn left_unread(limits: Limits) -> Caller<TcpStream> {
+        let listener = listener::bind(([127, 0, 0, 1], 0).into()).unwrap();
+        let port = listener.local_addr().unwrap().port();
+        tokio::spawn(listener::serve(listener, Arc::new(Self), limits, Drain::default()));
+
+        let mut caller = connect(port).await;
+        caller.send("POST / HTTP/1.1\r\nhost: a\r\ncontent-length: 4\r\n\r\n").await;
+        caller.0.fill_buf().await.unwrap();
+        caller.send("late").await;
+        caller
     }
 }
 
@@ -123,18 +159,36 @@ async fn a_late_body_is_not_taken_for_a_request_and_a_late_reply_arrives() {
 
 #[tokio::test]
 async fn an_early_reply_to_an_upload_waits_for_a_slow_reader() {
-    const BYTES: usize = 32 << 20;
-    let server = Server::start(free_port(), None, async |request: http::Request<Body>| {
-        tokio::spawn(length(request.into_body()));
-        reply(200, "text/plain", "x".repeat(BYTES))
-    });
-
-    let mut caller = connect(server.port).await;
-    caller.send("POST / HTTP/1.1\r\nhost: a\r\ncontent-length: 4\r\n\r\n").await;
-    caller.0.fill_buf().await.unwrap();
-    caller.send("late").await;
+    let mut caller = EarlyReply::left_unread(Limits::default()).await;
     pause(2 * UNTIL_PARKED).await;
-    assert_eq!(caller.body().await.len(), BYTES);
+    assert_eq!(caller.body().await.len(), EarlyReply::BYTES);
+}
+
+#[tokio::test]
+async fn an_unread_reply_does_not_lift_the_limit_on_the_next_head() {
+    let limits = Limits { client_timeout: Duration::from_secs(2), ..Limits::default() };
+    let mut caller = EarlyReply::left_unread(limits).await;
+    caller.send("GET / HTTP/1.1\r\nx-slow: ").await;
+    caller.trickle_until_cut_off(100).await;
+}
+
+#[tokio::test]
+async fn the_http2_preface_may_arrive_in_pieces() {
+    const EMPTY_SETTINGS: &str = "\0\0\0\x04\0\0\0\0\0";
+    let world = World::new(PUBLIC);
+    let _sidegate = world.launch.serve();
+
+    let splits = (1..HTTP2_PREFACE.len()).map(async |split| {
+        let mut caller = connect(world.launch.port).await;
+        caller.send(&HTTP2_PREFACE[..split]).await;
+        pause(200).await;
+        caller.send(&format!("{}{EMPTY_SETTINGS}", &HTTP2_PREFACE[split..])).await;
+
+        let mut frame_head = [0; 9];
+        caller.0.read_exact(&mut frame_head).await.unwrap();
+        assert_eq!(frame_head[3..], EMPTY_SETTINGS.as_bytes()[3..], "split at {split}");
+    });
+    futures_util::future::join_all(splits).await;
 }
 
 #[tokio::test]
@@ -174,11 +228,7 @@ async fn client_timeout_counts_from_the_last_reply_however_the_head_trickles() {
     let trickle = async |millis: u64| {
         let mut caller = connect(port).await;
         caller.send("GET /trickled HTTP/1.1\r\nhost: a\r\nx-slow: ").await;
-        let started = Instant::now();
-        while caller.0.write_all(b"a").await.is_ok() {
-            assert!(started.elapsed() < SOON, "it is never cut off");
-            pause(millis).await;
-        }
+        caller.trickle_until_cut_off(millis).await;
     };
     let steady = async {
         let mut caller = connect(port).await;
@@ -207,4 +257,38 @@ async fn a_drain_does_not_wait_for_parked_connections() {
     sidegate.signal("TERM");
     caller.assert_closes_unanswered().await;
     assert!(sidegate.wait(SOON).unwrap().success());
+}
+
+#[tokio::test]
+async fn a_drain_waits_for_a_first_request_that_has_begun() {
+    let world = World::new(&format!("server.shutdown_timeout = 60\n{PUBLIC}"));
+    let mut sidegate = world.launch.serve();
+    let mut caller = connect(world.launch.port).await;
+    caller.send("GET /begun HTTP/1.1\r\n").await;
+    pause(UNTIL_PARKED).await;
+
+    sidegate.signal("TERM");
+    pause(UNTIL_PARKED).await;
+    caller.send("host: a\r\n").await;
+    pause(UNTIL_PARKED).await;
+    caller.send("\r\n").await;
+    assert!(caller.head().await.starts_with("HTTP/1.1 200"));
+    assert!(sidegate.wait(SOON).unwrap().success());
+}
+
+#[tokio::test]
+async fn a_later_head_that_trickles_does_not_hold_up_a_drain() {
+    let world = World::new(&format!("server.shutdown_timeout = 60\n{PUBLIC}"));
+    let mut sidegate = world.launch.serve();
+    let mut caller = connect(world.launch.port).await;
+    caller.send(&get("/x")).await;
+    caller.body().await;
+    pause(UNTIL_PARKED).await;
+
+    world.app.take();
+    caller.send("GET /trickled HTTP/1.1\r\nx-slow: ").await;
+    sidegate.signal("TERM");
+    caller.trickle_until_cut_off(50).await;
+    assert!(sidegate.wait(SOON).unwrap().success());
+    world.app.assert_untouched();
 }

@@ -3,8 +3,8 @@
 use std::convert::Infallible;
 use std::net::IpAddr;
 use std::pin::{Pin, pin};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use http::{HeaderValue, Request, Response, StatusCode, Version, header};
@@ -25,6 +25,7 @@ use crate::body::BoxError;
 const BUFFER_BYTES: usize = 128 << 10;
 /// Concurrent HTTP/2 streams on one connection.
 const MAX_STREAMS: u32 = 200;
+const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// In a drain, how long an idle connection stays open for a request that is already on its way.
 const DRAIN_GRACE: Duration = Duration::from_millis(250);
@@ -37,14 +38,14 @@ struct Connection<H> {
     peer: Peer,
     /// Whether a request has arrived since the last check for idleness.
     used: AtomicBool,
+    /// Set when a drain is first noticed, so that parking doesn't start the grace over.
+    grace_ends: OnceLock<Instant>,
 }
 
-/// Why hyper stopped serving HTTP/1.
-enum Stop<S> {
-    /// The connection is closed, or has become a WebSocket.
-    Ended,
-    NoHead(ParkableStream<S>),
-    Http2Preface(ParkableStream<S>),
+/// The request head that a connection is waiting for.
+struct NextHead {
+    deadline: Instant,
+    is_first: bool,
 }
 
 /// Returns when the connection has ended, or has become a WebSocket.
@@ -52,7 +53,12 @@ pub(super) async fn serve(server: Arc<Server<impl Handler>>, stream: TimeoutStre
     let tls = server.handler.tls();
     let Ok(ip_header) = ip.to_string().try_into() else { return };
     let peer = Peer { ip, ip_header, tls: tls.is_some() };
-    let connection = Arc::new(Connection { server, peer, used: AtomicBool::new(false) });
+    let connection = Arc::new(Connection {
+        server,
+        peer,
+        used: AtomicBool::new(false),
+        grace_ends: OnceLock::new(),
+    });
 
     let ended = match tls {
         None => connection.serve_http(ParkableStream::new(stream)).await,
@@ -92,27 +98,29 @@ impl<H: Handler> Connection<H> {
         mut stream: ParkableStream<impl Stream>,
     ) -> Result<(), BoxError> {
         let client_timeout = self.server.limits.client_timeout;
-        let mut head_deadline = Instant::now() + client_timeout;
-        let mut has_spoken_http1 = false;
+        let mut next = NextHead { deadline: Instant::now() + client_timeout, is_first: true };
+
+        while is_short_of_http2_preface(stream.unread()) {
+            if !self.park(&mut stream, &next).await? {
+                return Ok(stream.shutdown().await?);
+            }
+        }
+        if stream.unread().starts_with(HTTP2_PREFACE) {
+            return Ok(Box::pin(self.serve_http2(stream)).await?);
+        }
 
         loop {
-            let head_wait = PARK_AFTER.min(head_deadline.duration_since(Instant::now()));
-            let stop = Box::pin(self.serve_http1(stream, head_wait)).await?;
-            if self.used.swap(false, Relaxed) {
-                has_spoken_http1 = true;
-                head_deadline = Instant::now() + (client_timeout - head_wait);
-            }
-
-            stream = match stop {
-                Stop::Ended => return Ok(()),
-                Stop::NoHead(stream) => stream,
-                Stop::Http2Preface(_) if has_spoken_http1 => {
-                    return Err("HTTP/2 began after an HTTP/1 request".into());
-                }
-                Stop::Http2Preface(stream) => return Ok(Box::pin(self.serve_http2(stream)).await?),
+            let head_wait = PARK_AFTER.min(next.deadline.duration_since(Instant::now()));
+            let Some(quiet) = Box::pin(self.serve_http1(stream, head_wait)).await? else {
+                return Ok(());
             };
+            stream = quiet;
 
-            if !self.park(&mut stream, head_deadline).await? {
+            if self.used.swap(false, Relaxed) {
+                let deadline = Instant::now() + (client_timeout - head_wait);
+                next = NextHead { deadline, is_first: false };
+            }
+            if !self.park(&mut stream, &next).await? {
                 return Ok(stream.shutdown().await?);
             }
         }
@@ -122,22 +130,28 @@ impl<H: Handler> Connection<H> {
     async fn park(
         &self,
         stream: &mut ParkableStream<impl Stream>,
-        deadline: Instant,
+        next: &NextHead,
     ) -> std::io::Result<bool> {
+        // A client repeats a request that a reused connection dropped, but not its first.
+        let outlasts_drain = next.is_first && !stream.unread().is_empty();
+
         tokio::select! {
-            has_more = stream.wait_for_more() => Ok(has_more? && Instant::now() < deadline),
-            () = sleep_until(deadline) => Ok(false),
-            () = self.drained() => Ok(false),
+            biased;
+            has_more = stream.wait_for_more() => Ok(has_more? && Instant::now() < next.deadline),
+            () = sleep_until(next.deadline) => Ok(false),
+            () = self.drained(), if !outlasts_drain => Ok(false),
         }
     }
 
+    /// Gives the stream back once no head has come for `head_wait`. `None` if the connection is
+    /// closed, or has become a WebSocket.
     async fn serve_http1<S: Stream>(
         self: &Arc<Self>,
         stream: ParkableStream<S>,
         head_wait: Duration,
-    ) -> hyper::Result<Stop<S>> {
+    ) -> hyper::Result<Option<ParkableStream<S>>> {
         let mut connection = http1::Builder::new()
-            .timer(stream.head_timer())
+            .timer(stream.head_timer(self.server.limits.client_timeout - head_wait))
             .header_read_timeout(head_wait)
             .max_buf_size(BUFFER_BYTES)
             .serve_connection(
@@ -146,23 +160,22 @@ impl<H: Handler> Connection<H> {
             )
             .with_upgrades();
 
-        let stop = match run_until(
-            Pin::new(&mut connection),
-            self.drained(),
-            http1::UpgradeableConnection::graceful_shutdown,
-        )
-        .await
+        let shut_down = http1::UpgradeableConnection::graceful_shutdown;
+        let timed_out = match run_until(Pin::new(&mut connection), self.drained(), shut_down).await
         {
-            Ok(()) => return Ok(Stop::Ended),
-            Err(error) if error.is_timeout() => Stop::NoHead,
-            Err(error) if error.is_parse_version_h2() => Stop::Http2Preface,
-            Err(error) => return Err(error),
+            Err(error) if error.is_timeout() => error,
+            ended => return ended.map(|()| None),
         };
 
-        let Some(parts) = connection.into_parts() else { return Ok(Stop::Ended) };
+        let Some(parts) = connection.into_parts() else { return Ok(None) };
         let mut stream = parts.io.into_inner();
+        if stream.is_writing() {
+            // The rest of the reply has gone with hyper's buffer.
+            return Err(timed_out);
+        }
+
         stream.put_back(&parts.read_buf);
-        Ok(stop(stream))
+        Ok(Some(stream))
     }
 
     async fn serve_http2(self: &Arc<Self>, stream: impl Stream) -> hyper::Result<()> {
@@ -198,7 +211,7 @@ impl<H: Handler> Connection<H> {
     /// Waits for a drain, and then for its grace.
     async fn drained(&self) {
         self.server.drain.signal.cancelled().await;
-        sleep(DRAIN_GRACE).await;
+        sleep_until(*self.grace_ends.get_or_init(|| Instant::now() + DRAIN_GRACE)).await;
     }
 
     async fn answer(
@@ -217,6 +230,10 @@ impl<H: Handler> Connection<H> {
         }
         Ok(reply)
     }
+}
+
+fn is_short_of_http2_preface(bytes: &[u8]) -> bool {
+    bytes.len() < HTTP2_PREFACE.len() && HTTP2_PREFACE.starts_with(bytes)
 }
 
 /// Runs `connection` to its end. After `should_close` it takes no new request, and whatever is

@@ -32,9 +32,18 @@ impl<S: AsyncRead + Unpin> ParkableStream<S> {
         Self { stream, unread: Bytes::new(), is_writing: Arc::default() }
     }
 
+    pub fn unread(&self) -> &[u8] {
+        &self.unread
+    }
+
+    /// Whether a write has begun that is not flushed yet.
+    pub fn is_writing(&self) -> bool {
+        self.is_writing.load(Relaxed)
+    }
+
     /// The timer for a hyper connection on this stream.
-    pub fn head_timer(&self) -> HeadTimer {
-        HeadTimer { is_writing: self.is_writing.clone() }
+    pub fn head_timer(&self, max_overtime: Duration) -> HeadTimer {
+        HeadTimer { is_writing: self.is_writing.clone(), max_overtime }
     }
 
     /// Takes back what hyper has read and not used. It is copied, so that hyper's buffer can go.
@@ -105,15 +114,18 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for ParkableStream<S> {
     }
 }
 
-/// Times hyper's wait for a head, and doesn't run out while a reply is still being written. After
+/// Times hyper's wait for a head, and goes into overtime while a reply is still being written. After
 /// an early reply to an upload hyper does both at once, and parking would cut the reply short.
+#[derive(Clone)]
 pub(super) struct HeadTimer {
     is_writing: Arc<AtomicBool>,
+    max_overtime: Duration,
 }
 
 struct HeadWait {
+    timer: HeadTimer,
     sleep: Pin<Box<tokio::time::Sleep>>,
-    is_writing: Arc<AtomicBool>,
+    overtime_left: Duration,
 }
 
 impl Timer for HeadTimer {
@@ -123,12 +135,15 @@ impl Timer for HeadTimer {
 
     fn sleep_until(&self, deadline: Instant) -> Pin<Box<dyn Sleep>> {
         let sleep = Box::pin(tokio::time::sleep_until(deadline.into()));
-        Box::pin(HeadWait { sleep, is_writing: self.is_writing.clone() })
+        Box::pin(HeadWait { timer: self.clone(), sleep, overtime_left: self.max_overtime })
     }
 
     fn reset(&self, sleep: &mut Pin<Box<dyn Sleep>>, deadline: Instant) {
         match sleep.as_mut().downcast_mut_pin::<HeadWait>() {
-            Some(mut wait) => wait.sleep.as_mut().reset(deadline.into()),
+            Some(mut wait) => {
+                wait.sleep.as_mut().reset(deadline.into());
+                wait.overtime_left = self.max_overtime;
+            }
             None => *sleep = self.sleep_until(deadline),
         }
     }
@@ -142,10 +157,13 @@ impl Future for HeadWait {
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         loop {
             ready!(self.sleep.as_mut().poll(cx));
-            if !self.is_writing.load(Relaxed) {
+            if !self.timer.is_writing.load(Relaxed) || self.overtime_left.is_zero() {
                 return Poll::Ready(());
             }
-            self.sleep.as_mut().reset((Instant::now() + PARK_AFTER).into());
+
+            let overtime = PARK_AFTER.min(self.overtime_left);
+            self.overtime_left -= overtime;
+            self.sleep.as_mut().reset((Instant::now() + overtime).into());
         }
     }
 }

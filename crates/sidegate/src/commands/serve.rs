@@ -15,6 +15,9 @@ use crate::ops::Ops;
 use crate::state::ServerState;
 use crate::{background, logging};
 
+/// For the health listener's connections, the store, and calls to providers.
+const SPARE_FILES: u64 = 512;
+
 /// Serves until SIGTERM or SIGINT, and then drains.
 pub fn run(sources: Sources) -> Outcome {
     let config = Config::read(&sources, &Default::default())?;
@@ -31,7 +34,7 @@ pub fn run(sources: Sources) -> Outcome {
 /// Containers and shells often start a process with 1,024 open files, and leave it to ask for more.
 fn raise_file_limit(max_connections: usize) {
     // A busy connection has a second one, to the app.
-    let needed = 2 * max_connections as u64;
+    let needed = (max_connections as u64).saturating_mul(2).saturating_add(SPARE_FILES);
     match rlimit::increase_nofile_limit(u64::MAX) {
         Ok(limit) if limit >= needed => {}
         Ok(limit) => tracing::warn!(
