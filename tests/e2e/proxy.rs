@@ -3,7 +3,9 @@ use std::sync::Arc;
 use http_body_util::BodyExt;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use serde_json::json;
+use sidegate_auth::identity_headers::{USUAL_NAMES, VERDICT_NAMES};
 use sidegate_net::Body;
+use sidegate_net::headers::OVERRIDING_HEADERS;
 use sidegate_net::tls::ClientTls;
 use sidegate_testkit::browser::Browser;
 use sidegate_testkit::certs::Authority;
@@ -12,6 +14,25 @@ use sidegate_testkit::provider::Provider;
 use tokio::net::TcpStream;
 
 use crate::world::*;
+
+/// The relay looks closely only at names with certain first letters, unless the config has others.
+#[tokio::test]
+async fn an_identity_header_is_removed_whatever_its_first_letter() {
+    for user in ["x-webauth-user", "remote-user"] {
+        let world = World::new(&format!(
+            "rules = [{{ path = '/open', public = true }}]\nupstream.headers.user = '{user}'"
+        ));
+        let _sidegate = world.launch.serve();
+
+        let underscored = user.replace('-', "_");
+        let listed = USUAL_NAMES.into_iter().chain(VERDICT_NAMES).chain(OVERRIDING_HEADERS);
+        for name in listed.chain([user, &underscored]) {
+            let browser = world.launch.browser();
+            browser.call("GET", "/open").header(name, "forged").send().await.expect(200);
+            assert_eq!(world.app.only().header(name), None, "{name}");
+        }
+    }
+}
 
 #[tokio::test]
 async fn what_a_caller_claims_about_itself_never_reaches_the_app() {
