@@ -8,40 +8,38 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::sync::OwnedSemaphorePermit;
-use tokio::time::{Instant, Sleep, sleep};
+use tokio::time::{Instant, Sleep, sleep_until};
 
 use super::Limits;
 use crate::joined_writes::JoinedWrites;
 
+/// Unlike `Duration::MAX`, it can be added to the clock.
+const FOREVER: Duration = Duration::from_secs(30 * 365 * 86_400);
+
 /// It outlives an upgrade, so WebSockets have the timeouts and count towards `max_connections` too.
-/// A slow timer samples a flag, which spares busy connections from resetting a timer on every read.
 pub(super) struct TimeoutStream {
     stream: JoinedWrites,
     limits: Limits,
-    tick: Pin<Box<Sleep>>,
-    /// Whether a read or write has completed since the last tick.
-    active: bool,
-    idle_for: Duration,
+    /// It may run out early, which spares busy connections from resetting it on every read.
+    timer: Pin<Box<Sleep>>,
+    /// When a read or write last completed.
+    last_active: Instant,
     write_blocked: bool,
     _slot: OwnedSemaphorePermit,
 }
 
-fn tick_period(limits: &Limits) -> Duration {
-    limits.client_timeout.min(limits.stream_idle_timeout) / 4
-}
-
 impl TimeoutStream {
-    pub fn new(stream: TcpStream, limits: Limits, slot: OwnedSemaphorePermit) -> Self {
+    pub fn new(stream: TcpStream, mut limits: Limits, slot: OwnedSemaphorePermit) -> Self {
         // It fails only on a socket that is already dead, which the first read reports.
         _ = stream.set_nodelay(true);
 
-        let tick = Box::pin(sleep(tick_period(&limits)));
+        limits.stream_idle_timeout = limits.stream_idle_timeout.min(FOREVER);
+        let now = Instant::now();
         Self {
             stream: JoinedWrites(stream),
             limits,
-            tick,
-            active: false,
-            idle_for: Duration::ZERO,
+            timer: Box::pin(sleep_until(now + limits.stream_idle_timeout)),
+            last_active: now,
             write_blocked: false,
             _slot: slot,
         }
@@ -53,24 +51,25 @@ impl TimeoutStream {
         cx: &mut Context<'_>,
         polled: Poll<io::Result<T>>,
     ) -> Poll<io::Result<T>> {
-        self.active |= polled.is_ready();
+        if polled.is_ready() {
+            self.last_active = Instant::now();
+            return polled;
+        }
 
-        while polled.is_pending() && self.tick.as_mut().poll(cx).is_ready() {
-            let period = tick_period(&self.limits);
-            self.idle_for = if self.active { Duration::ZERO } else { self.idle_for + period };
-            self.active = false;
+        let Limits { client_timeout, stream_idle_timeout, .. } = self.limits;
+        let limit = if self.write_blocked { client_timeout } else { stream_idle_timeout };
+        let deadline = self.last_active + limit;
+        if deadline < self.timer.deadline() {
+            self.timer.as_mut().reset(deadline);
+        }
 
-            let limit = if self.write_blocked {
-                self.limits.client_timeout
-            } else {
-                self.limits.stream_idle_timeout
-            };
-            if self.idle_for >= limit {
+        while self.timer.as_mut().poll(cx).is_ready() {
+            if self.timer.deadline() >= deadline {
                 return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
             }
-            self.tick.as_mut().reset(Instant::now() + period);
+            self.timer.as_mut().reset(deadline);
         }
-        polled
+        Poll::Pending
     }
 }
 
@@ -100,6 +99,10 @@ impl AsyncWrite for TimeoutStream {
         data: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let polled = Pin::new(&mut self.stream).poll_write_vectored(cx, data);
+        // The reader's time starts now, however long the stream was quiet before.
+        if polled.is_pending() && !self.write_blocked {
+            self.last_active = Instant::now();
+        }
         self.write_blocked = polled.is_pending();
         self.check_timeout(cx, polled)
     }
@@ -114,5 +117,39 @@ impl AsyncWrite for TimeoutStream {
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::poll_fn;
+    use std::sync::Arc;
+
+    use tokio::net::TcpListener;
+    use tokio::sync::Semaphore;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_quiet_stream_is_woken_only_by_its_deadline() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let socket = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        let limits = Limits {
+            client_timeout: Duration::from_millis(40),
+            stream_idle_timeout: Duration::from_millis(400),
+            ..Limits::default()
+        };
+        let slot = Arc::new(Semaphore::new(1)).try_acquire_owned().unwrap();
+        let started = Instant::now();
+        let mut stream = TimeoutStream::new(socket, limits, slot);
+
+        let mut polls = 0;
+        let read = poll_fn(|cx| {
+            polls += 1;
+            Pin::new(&mut stream).poll_read(cx, &mut ReadBuf::new(&mut [0]))
+        });
+        assert_eq!(read.await.unwrap_err().kind(), io::ErrorKind::TimedOut);
+        assert!(started.elapsed() >= limits.stream_idle_timeout);
+        assert!(polls <= 3, "{polls}");
     }
 }
