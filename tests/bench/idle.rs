@@ -18,6 +18,8 @@ use crate::usage::{cpu_micros, memory_mb};
 
 const COUNT: usize = 4000;
 const QUIET: Duration = Duration::from_secs(10);
+/// An idle WebSocket is checked once in this time, in case the clock has been set.
+const MINUTE: Duration = Duration::from_secs(60);
 const WEBSOCKET: &str = "Connection: Upgrade\tUpgrade: websocket\tSec-WebSocket-Version: 13\tSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==";
 
 pub async fn measure(stage: &Stage) -> Vec<Figure> {
@@ -96,8 +98,8 @@ async fn websockets(stage: &Stage) -> [Figure; 3] {
     let (sockets, kb) = open_many(&sidegate, open).await;
 
     let cpu_before = cpu_micros(pid);
-    sleep(QUIET).await;
-    let percent = 100.0 * (cpu_micros(pid) - cpu_before) / QUIET.as_micros() as f64;
+    sleep(MINUTE).await;
+    let percent = 100.0 * (cpu_micros(pid) - cpu_before) / MINUTE.as_micros() as f64;
 
     drop(sockets);
     sleep(Duration::from_secs(20)).await;
