@@ -6,7 +6,7 @@ VERSION = $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 DIST = sidegate-$(VERSION)-$(shell uname -s | tr A-Z a-z)-$(shell uname -m)
 FUZZ_SECONDS ?= 30
 
-.PHONY: demo test lint interop bench soak fuzz dist
+.PHONY: demo test lint interop release bench soak fuzz dist
 
 demo:
 	cargo build --locked --workspace --bins --example demo
@@ -26,26 +26,29 @@ lint:
 	tsc --noEmit --allowJs --checkJs --strict --target es2022 --module es2022 --moduleDetection force crates/sidegate-testkit/src/chart.js crates/sidegate/src/pages/fragment.js
 	stylelint 'crates/**/*.css'
 	ruff check . && ruff format --check .
-	shellcheck .ci/run tests/*.sh tests/interop/cluster/kubectl deploy/*/*.sh
+	shellcheck .ci/run tests/*.sh tests/training/*.sh tests/interop/cluster/kubectl deploy/*/*.sh
 	yamllint --strict -d '{extends: relaxed, rules: {line-length: {max: 160}}, ignore: templates}' deploy
 
 interop:
 	tests/install-tools.sh interop
 	cargo test --locked --workspace --test interop -- --test-threads 2
 
+release:
+	tests/training/build.sh
+
 bench soak:
 	tests/install-tools.sh $@
-	cargo build --locked --release --workspace --bins --example $@
-	ulimit -n 20000 && $(TARGET)/release/examples/$@ $(TARGET)/release/sidegate
+	$(MAKE) release
+	cargo build --locked --release --workspace --example $@
+	ulimit -n 20000 && $(TARGET)/release/examples/$@ $(TARGET)/profiled/sidegate
 
 # Needs a nightly toolchain and cargo-fuzz.
 fuzz:
 	cargo +nightly fuzz run --sanitizer none parsers -- -max_total_time=$(FUZZ_SECONDS) -max_len=2048 -dict=fuzz/words.dict
 
-dist:
-	cargo build --locked --release --bin sidegate
+dist: release
 	rm -rf dist/$(DIST) && mkdir -p dist/$(DIST)
-	cp -R $(TARGET)/release/sidegate README.md config.example.toml docs deploy dist/$(DIST)
+	cp -R $(TARGET)/profiled/sidegate README.md config.example.toml docs deploy dist/$(DIST)
 	tar -C dist -czf dist/$(DIST).tar.gz $(DIST)
 	rm -rf dist/$(DIST)
 	@echo dist/$(DIST).tar.gz

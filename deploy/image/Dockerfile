@@ -1,11 +1,14 @@
 # From the repository's root: docker build -f deploy/image/Dockerfile -t sidegate .
 FROM rust:1.95-slim-bookworm AS build
+# With 0 the build takes less than half the time, and requests cost more.
+ARG PROFILE_GUIDED=1
+RUN if [ "$PROFILE_GUIDED" != 0 ]; then rustup component add llvm-tools; fi
 WORKDIR /src
 COPY . .
 # The caches keep the dependencies built between edits.
 RUN --mount=type=cache,target=/usr/local/cargo/registry --mount=type=cache,target=/src/target,sharing=locked \
-    cargo build --locked --release --bin sidegate \
-    && deploy/image/assemble-root.sh target/release/sidegate /root-fs \
+    tests/training/build.sh \
+    && deploy/image/assemble-root.sh target/profiled/sidegate /root-fs \
     && mkdir /empty
 
 FROM scratch
