@@ -2,7 +2,8 @@
 FROM rust:1.95-slim-bookworm AS build
 # With 0 the build takes less than half the time, and requests cost more.
 ARG PROFILE_GUIDED=1
-RUN if [ "$PROFILE_GUIDED" != 0 ]; then rustup component add llvm-tools; fi
+# Where rustup has no network, the build goes on without a profile and says so.
+RUN [ "$PROFILE_GUIDED" = 0 ] || rustup component add llvm-tools || true
 WORKDIR /src
 COPY . .
 # The caches keep the dependencies built between edits.
