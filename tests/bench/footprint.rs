@@ -120,7 +120,9 @@ async fn start_up(stage: &Stage) -> f64 {
         let ops = launch.ops();
         let started = Instant::now();
         let _sidegate = launch.serve();
-        ops.get("/readyz").await.expect(200);
+        while ops.get("/readyz").await.status != 200 {
+            assert!(started.elapsed() < Duration::from_secs(10), "it never gets ready");
+        }
         times.push(started.elapsed().as_secs_f64() * 1000.0);
     }
     median(times.into_iter())
