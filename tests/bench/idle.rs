@@ -18,7 +18,7 @@ use crate::usage::{cpu_micros, memory_mb};
 
 const COUNT: usize = 4000;
 const QUIET: Duration = Duration::from_secs(10);
-/// An idle WebSocket is checked once in this time, in case the clock has been set.
+/// Long enough to take in any timer that a connection repeats.
 const MINUTE: Duration = Duration::from_secs(60);
 const WEBSOCKET: &str = "Connection: Upgrade\tUpgrade: websocket\tSec-WebSocket-Version: 13\tSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==";
 

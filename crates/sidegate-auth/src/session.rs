@@ -34,8 +34,6 @@ use crate::{Caller, Credential, Realm, retention, users};
 
 /// The longest ID token that is kept for signing out at the provider.
 const MAX_HINT_BYTES: usize = 64 << 10;
-/// Deadlines go by the wall clock, which can be set forward under a timer.
-const MAX_UNWATCHED: Duration = Duration::from_secs(60);
 
 /// How long sessions last, and what is kept of them.
 #[derive(Clone)]
@@ -370,7 +368,7 @@ impl Sessions {
     }
 
     /// Waits until [`follow`](Self::follow) could find something new: one of the session's rows has
-    /// changed, or one of its deadlines has come.
+    /// changed, one of its deadlines has come, or the store has seen the clock being set.
     pub async fn changed(&self, session: &Session) {
         let (if_idle, _) = self.deadlines(session);
         let renewal = self.renewal_of(session).map(|renewal| renewal.due);
@@ -380,7 +378,7 @@ impl Sessions {
 
         let next =
             [renewal, id_expires].into_iter().flatten().fold(if_idle.min(recheck), Timestamp::min);
-        let wait = next.since(Timestamp::now()).min(MAX_UNWATCHED);
+        let wait = next.since(Timestamp::now());
         _ = tokio::time::timeout(wait, self.realm.store.changed(&session.verified.watch)).await;
     }
 

@@ -8,6 +8,7 @@
 //! log, so that what it has cached can be checked without a call. See [`Watch`].
 
 mod backend;
+mod clock_steps;
 mod follow_up;
 mod lease;
 mod redis;
@@ -17,7 +18,7 @@ mod watch;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
@@ -27,6 +28,7 @@ use tokio::sync::Semaphore;
 
 use self::backend::Backend;
 pub use self::backend::{Batch, Key, StoreError, Table, Transaction};
+use self::clock_steps::ClockSteps;
 pub use self::follow_up::IfUnanswered;
 pub use self::lease::Lease;
 pub use self::redis::RedisSettings;
@@ -289,6 +291,7 @@ impl Drop for PendingCommit<'_> {
 async fn follow(store: Weak<Store>) {
     let mut cursor = None;
     let mut outage_logged = false;
+    let mut clock_steps = ClockSteps::since(Instant::now(), Timestamp::now());
     let mut sweep_at = Timestamp::now();
 
     while let Some(store) = store.upgrade() {
@@ -301,7 +304,10 @@ async fn follow(store: Weak<Store>) {
                 }
 
                 let own_writer = store.writer.lock().clone();
-                store.versions.apply(changes.entries.as_deref(), &own_writer, now);
+                // A step of the clock counts as a gap, so that whoever waits for a deadline looks again.
+                let has_stepped = clock_steps.has_stepped(Instant::now(), Timestamp::now());
+                let entries = changes.entries.as_deref().filter(|_| !has_stepped);
+                store.versions.apply(entries, &own_writer, now);
 
                 let is_first_contact = cursor.is_none();
                 cursor = Some(changes.cursor);
