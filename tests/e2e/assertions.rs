@@ -33,6 +33,8 @@ async fn every_kind_of_caller_is_asserted_and_a_warm_request_signs_nothing() {
     let stranger = world.launch.browser();
     let key = world.key("k", "Viewer", "1");
     let bearer = world.token_of("robot", json!({}));
+    // Until the server has read of the new key in the store's log, which drops a cached copy.
+    pause(1000).await;
 
     let mut all = Vec::new();
     for _ in 0..2 {
