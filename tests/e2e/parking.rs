@@ -26,6 +26,14 @@ async fn connect(port: u16) -> Caller<TcpStream> {
     Caller(BufReader::new(TcpStream::connect(("127.0.0.1", port)).await.unwrap()))
 }
 
+async fn parked_after_a_request(port: u16) -> Caller<TcpStream> {
+    let mut caller = connect(port).await;
+    caller.send(&get("/x")).await;
+    caller.body().await;
+    pause(UNTIL_PARKED).await;
+    caller
+}
+
 fn get(path: &str) -> String {
     format!("GET {path} HTTP/1.1\r\nhost: a\r\n\r\n")
 }
@@ -197,10 +205,7 @@ async fn a_parked_connection_can_become_a_websocket_or_http2() {
     let _sidegate = world.launch.serve();
     let port = world.launch.port;
     let [upgrading, switching] = [connect(port).await, connect(port).await];
-    let mut too_late = connect(port).await;
-    too_late.send(&get("/x")).await;
-    too_late.body().await;
-    pause(UNTIL_PARKED).await;
+    let mut too_late = parked_after_a_request(port).await;
 
     let (mut socket, _) =
         tokio_tungstenite::client_async("ws://a/live", upgrading.0.into_inner()).await.unwrap();
@@ -249,10 +254,7 @@ async fn client_timeout_counts_from_the_last_reply_however_the_head_trickles() {
 async fn a_drain_does_not_wait_for_parked_connections() {
     let world = World::new(&format!("server.shutdown_timeout = 60\n{PUBLIC}"));
     let mut sidegate = world.launch.serve();
-    let mut caller = connect(world.launch.port).await;
-    caller.send(&get("/x")).await;
-    caller.body().await;
-    pause(UNTIL_PARKED).await;
+    let mut caller = parked_after_a_request(world.launch.port).await;
 
     sidegate.signal("TERM");
     caller.assert_closes_unanswered().await;
@@ -280,10 +282,7 @@ async fn a_drain_waits_for_a_first_request_that_has_begun() {
 async fn a_later_head_that_trickles_does_not_hold_up_a_drain() {
     let world = World::new(&format!("server.shutdown_timeout = 60\n{PUBLIC}"));
     let mut sidegate = world.launch.serve();
-    let mut caller = connect(world.launch.port).await;
-    caller.send(&get("/x")).await;
-    caller.body().await;
-    pause(UNTIL_PARKED).await;
+    let mut caller = parked_after_a_request(world.launch.port).await;
 
     world.app.take();
     caller.send("GET /trickled HTTP/1.1\r\nx-slow: ").await;
